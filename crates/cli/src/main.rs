@@ -1,0 +1,3 @@
+//! The `racewarden` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The rules of race detection, with no I/O.

@@ -1,0 +1,3 @@
+//! Findings, results files and output formats.
+
+pub mod raw;

@@ -1,0 +1,5 @@
+//! Turns addresses into functions, source lines and globals.
+
+mod module;
+
+pub use module::Module;

@@ -1,0 +1,1 @@
+//! Compiler wrappers, and the runtime that they link.
