@@ -1,0 +1,166 @@
+//! Answers questions about addresses, from the best source that each module has.
+
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use crate::demangle::{demangle, demangle_variable, is_mangled};
+use crate::dwarf::DebugInfo;
+use crate::elf::Elf;
+use crate::symbols::Symbols;
+use crate::{Module, debug_file};
+
+/// Where distributions install separate debug files.
+const SYSTEM_DEBUG_ROOT: &str = "/usr/lib/debug";
+
+/// A place in a function, with whatever is known of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Frame {
+    /// The function's demangled name.
+    pub function: Option<String>,
+    /// The source file.
+    pub file: Option<String>,
+    /// The line, from 1.
+    pub line: Option<u32>,
+    /// The column in bytes, from 1.
+    pub column: Option<u32>,
+    /// The line on which the function begins.
+    pub function_line: Option<u32>,
+}
+
+/// What is known of one instruction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Code {
+    /// Innermost first, and never empty. All but the last were inlined into the one after.
+    pub frames: Vec<Frame>,
+    /// The linker's names for the enclosing function, with all its aliases, not demangled.
+    pub symbols: Vec<String>,
+    /// Whether the module's file could be opened.
+    pub readable: bool,
+    /// Whether the module has lost its symbol table.
+    pub stripped: bool,
+}
+
+/// A variable with static storage.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Global {
+    /// Its demangled name.
+    pub name: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// How far into it the address lies.
+    pub offset: u64,
+}
+
+/// Names addresses. A module is opened when first asked about, and then kept.
+#[derive(Default)]
+pub struct Symbolizer {
+    extra_debug_roots: Vec<PathBuf>,
+    images: BTreeMap<Vec<u8>, Option<Image>>,
+}
+
+impl Symbolizer {
+    /// A symboliser that has opened nothing yet.
+    pub const fn new() -> Self {
+        Self::with_debug_roots(Vec::new())
+    }
+
+    /// One that looks for separate debug files below `roots` before `/usr/lib/debug`.
+    pub const fn with_debug_roots(roots: Vec<PathBuf>) -> Self {
+        Self {
+            extra_debug_roots: roots,
+            images: BTreeMap::new(),
+        }
+    }
+
+    /// Describes the instruction at `address`. To describe a call, pass its return address less 1.
+    pub fn code(&mut self, module: &Module, address: u64) -> Code {
+        match self.image(module) {
+            Some(image) => image.code(module.offset(address)),
+            None => Code {
+                frames: vec![Frame::default()],
+                symbols: Vec::new(),
+                readable: false,
+                stripped: true,
+            },
+        }
+    }
+
+    /// The variable that covers `address`.
+    pub fn global(&mut self, module: &Module, address: u64) -> Option<Global> {
+        let address = module.offset(address);
+        let symbols = self.image(module)?.symbols.covering(address);
+        symbols.first().map(|symbol| Global {
+            name: demangle_variable(&symbol.name),
+            size: symbol.size,
+            offset: address - symbol.start,
+        })
+    }
+
+    fn image(&mut self, module: &Module) -> Option<&Image> {
+        let image = self.images.entry(module.path.clone()).or_insert_with(|| {
+            let mut roots = self.extra_debug_roots.clone();
+            roots.push(SYSTEM_DEBUG_ROOT.into());
+            Some(Image::new(Elf::open(module.file())?, roots))
+        });
+        image.as_ref()
+    }
+}
+
+/// One module's files.
+struct Image {
+    file: Elf,
+    separate: Option<Elf>,
+    debug_roots: Vec<PathBuf>,
+    symbols: Symbols,
+    debug_info: OnceCell<Option<DebugInfo>>,
+}
+
+impl Image {
+    fn new(file: Elf, debug_roots: Vec<PathBuf>) -> Self {
+        let separate = (!file.has_dwarf())
+            .then(|| debug_file::separate(&file, &debug_roots))
+            .flatten();
+        Self {
+            symbols: Symbols::load(&file, separate.as_ref()),
+            file,
+            separate,
+            debug_roots,
+            debug_info: OnceCell::new(),
+        }
+    }
+
+    fn debug_info(&self) -> Option<&DebugInfo> {
+        let debug = self.separate.as_ref().unwrap_or(&self.file);
+        let load = || DebugInfo::load(&self.file.path, debug, &self.debug_roots);
+        self.debug_info.get_or_init(load).as_ref()
+    }
+
+    fn code(&self, address: u64) -> Code {
+        let symbols = self.symbols.covering(address);
+        let symbols: Vec<_> = symbols.into_iter().map(|symbol| symbol.name).collect();
+        let described = self.debug_info().map(|info| info.frames(address));
+        let mut frames = described.unwrap_or_default();
+        let mut outermost = frames.pop().unwrap_or_default();
+        // gcc describes a C++ function with internal linkage by its bare name alone.
+        if let Some(symbol) = symbols.first()
+            && (outermost.function.as_deref())
+                .is_none_or(|name| !is_mangled(name) && is_mangled(symbol))
+        {
+            outermost.function = Some(symbol.clone());
+        }
+        frames.push(outermost);
+        for name in frames.iter_mut().filter_map(|it| it.function.as_mut()) {
+            // A bare name such as `call<lambda at a.cpp:3>` must keep its dots.
+            if !name.contains('<') {
+                *name = demangle(name);
+            }
+        }
+        Code {
+            frames,
+            symbols,
+            readable: true,
+            stripped: self.symbols.stripped,
+        }
+    }
+}
