@@ -1,3 +1,25 @@
 //! Findings, results files and output formats.
+//!
+//! The runtime makes a [`raw::RawFinding`] of addresses. A [`Resolver`] names them, which gives a
+//! [`Finding`]. Findings reach `racewarden run` through the [`journal`], and leave it as [`text`]
+//! and as a [`results`] file.
+//!
+//! This crate runs inside checked programs, so it starts no thread or process and no input may
+//! make it panic.
 
+#![forbid(unsafe_code)]
+
+mod finding;
+mod fingerprint;
+mod identity;
+pub mod journal;
+mod names;
 pub mod raw;
+mod resolve;
+pub mod results;
+mod source;
+pub mod text;
+
+pub use finding::{Excerpt, Finding, Frame, HeldLock, Kind, Memory, Place, Stack, Thread};
+pub use identity::Identity;
+pub use resolve::Resolver;

@@ -1,0 +1,278 @@
+//! A finding with its addresses named: what results files hold and every format renders.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::raw::ThreadNumber;
+
+/// What sort of problem a finding is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// Two conflicting accesses, neither of which happens before the other.
+    DataRace,
+    /// An access to a heap block that has been freed.
+    UseAfterFree,
+    /// A second free of a heap block.
+    DoubleFree,
+    /// Locks taken in orders that could deadlock.
+    LockOrderInversion,
+    /// Threads that wait for each other for good.
+    Deadlock,
+    /// Shared memory that no one lock protects.
+    LocksetViolation,
+    /// A lock used against its rules.
+    LockMisuse,
+    /// A finished thread that was never joined or detached.
+    ThreadLeak,
+    /// A call that a signal handler may not make.
+    SignalUnsafeCall,
+    /// A crash or failed assertion of the program itself.
+    ProgramFailure,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: [Self; 10] = [
+        Self::DataRace,
+        Self::UseAfterFree,
+        Self::DoubleFree,
+        Self::LockOrderInversion,
+        Self::Deadlock,
+        Self::LocksetViolation,
+        Self::LockMisuse,
+        Self::ThreadLeak,
+        Self::SignalUnsafeCall,
+        Self::ProgramFailure,
+    ];
+
+    /// The name used in reports and results files, such as `data-race`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DataRace => "data-race",
+            Self::UseAfterFree => "use-after-free",
+            Self::DoubleFree => "double-free",
+            Self::LockOrderInversion => "lock-order-inversion",
+            Self::Deadlock => "deadlock",
+            Self::LocksetViolation => "lockset-violation",
+            Self::LockMisuse => "lock-misuse",
+            Self::ThreadLeak => "thread-leak",
+            Self::SignalUnsafeCall => "signal-unsafe-call",
+            Self::ProgramFailure => "program-failure",
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.name())
+    }
+}
+
+/// One problem in the checked program. Its strings are as the program had them, so each output
+/// format must escape them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Finding {
+    /// What sort of problem it is.
+    pub kind: Kind,
+    /// Sixteen hexadecimal digits that name the problem across builds.
+    pub fingerprint: String,
+    /// The problem in one line.
+    pub message: String,
+    /// The events that make up the problem, latest first, and then those that give context.
+    pub stacks: Vec<Stack>,
+    /// The threads that it mentions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub threads: Vec<Thread>,
+    /// The memory that it is about.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub place: Option<Place>,
+    /// The length in bytes of the access that revealed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub access_size: Option<u64>,
+    /// What the finding lacks, and how to get it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
+    /// How many processes reported it.
+    #[serde(default = "once")]
+    pub count: u64,
+}
+
+/// Where a thread was when it did something.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stack {
+    /// What it did: `write`, `earlier read`, `allocation`, `thread start` and so on.
+    pub role: String,
+    /// The thread's name.
+    pub thread: String,
+    /// Innermost first, inlined frames included. Empty if the stack was not kept.
+    pub frames: Vec<Frame>,
+    /// The thread's number, which tells threads of the same name apart.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thread_number: Option<ThreadNumber>,
+    /// Whether it only explains the problem, as a thread's start does, and is no part of it.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub context: bool,
+    /// The locks that the thread held, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub locks: Option<Vec<HeldLock>>,
+    /// The source line of [`Stack::site`], if its file could be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<Excerpt>,
+}
+
+/// A place in a function.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Frame {
+    /// The function's demangled name.
+    pub function: Option<String>,
+    /// The source file.
+    pub file: Option<String>,
+    /// The line, from 1.
+    pub line: Option<u32>,
+    /// The column in bytes, from 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub column: Option<u32>,
+    /// The line on which the function begins.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function_line: Option<u32>,
+    /// The executable or shared library.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub module: Option<String>,
+    /// The instruction's address in the module's file, or in the process if it has no module.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<u64>,
+    /// Whether the function was inlined into the next frame.
+    #[serde(skip_serializing_if = "is_false")]
+    pub inlined: bool,
+    /// Whether it belongs to the system or to a language's standard library.
+    #[serde(skip_serializing_if = "is_false")]
+    pub library: bool,
+    /// Whether the module has no symbol table, so that the frame may be the runtime's own.
+    #[serde(skip_serializing_if = "is_false")]
+    pub stripped: bool,
+}
+
+/// A source line, or the part of a long one that matters.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Excerpt {
+    /// The text.
+    pub text: String,
+    /// How many of its characters come before the event.
+    pub caret: usize,
+}
+
+/// A thread of the checked program.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Thread {
+    /// Its number in its process, in order of creation.
+    pub number: ThreadNumber,
+    /// The name that the program gave it, or else `main`, `T1`, `T2` and so on.
+    pub name: String,
+    /// The index in [`Finding::stacks`] of the stack that started it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start: Option<usize>,
+}
+
+/// A lock that a thread held.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HeldLock {
+    /// Where the lock lies.
+    pub place: Place,
+    /// Whether it was held for reading only.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub shared: bool,
+}
+
+/// An address and what lies there.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    /// The address in the process.
+    pub address: u64,
+    /// The memory that it is part of.
+    pub memory: Memory,
+}
+
+/// A named piece of memory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Memory {
+    /// A variable with static storage.
+    Global {
+        /// Its demangled name.
+        name: String,
+        /// Its size in bytes.
+        size: u64,
+        /// How far into it the address lies.
+        offset: u64,
+    },
+    /// Static storage that has no symbol.
+    Module {
+        /// The executable or shared library.
+        module: String,
+        /// The address in its file.
+        offset: u64,
+    },
+    /// A heap block.
+    Heap {
+        /// The size that was asked for.
+        size: u64,
+        /// How far into it the address lies.
+        offset: u64,
+        /// The index in [`Finding::stacks`] of the stack that allocated it.
+        allocation: usize,
+    },
+    /// A thread's stack or thread-local storage.
+    Stack {
+        /// The thread's number.
+        thread: ThreadNumber,
+    },
+    /// Any other mapping.
+    Mapping,
+}
+
+impl Finding {
+    /// The stacks that make up the problem, without those that give context.
+    pub fn events(&self) -> impl Iterator<Item = &Stack> {
+        self.stacks.iter().filter(|stack| !stack.context)
+    }
+}
+
+impl Stack {
+    /// The frame to blame: the innermost of the user's own, or failing that the innermost that
+    /// has a source line, or the caller of an intercepted function.
+    pub fn site(&self) -> Option<&Frame> {
+        self.frames.get(self.site_index())
+    }
+
+    pub(crate) fn site_index(&self) -> usize {
+        let first = |test: fn(&Frame) -> bool| self.frames.iter().position(test);
+        first(|frame| !frame.library)
+            .or_else(|| first(|frame| frame.line.is_some()))
+            .or_else(|| first(|frame| frame.offset.is_some()))
+            .unwrap_or(0)
+    }
+}
+
+impl Memory {
+    /// What a message calls this memory.
+    pub(crate) fn subject(&self) -> String {
+        match self {
+            Self::Global { name, .. } => format!("`{name}`"),
+            Self::Module { .. } => "a global".into(),
+            Self::Heap { .. } => "heap memory".into(),
+            Self::Stack { .. } => "stack memory".into(),
+            Self::Mapping => "mapped memory".into(),
+        }
+    }
+}
+
+fn once() -> u64 {
+    1
+}
+
+fn is_false(flag: &bool) -> bool {
+    !flag
+}

@@ -1,0 +1,49 @@
+//! Decides when two findings of one build are the same problem.
+
+use crate::{Finding, Frame, Kind, Stack};
+
+/// The key by which a problem is reported once: its kind and its sites, in no order.
+///
+/// It leaves out the threads, the callers, the memory and the direction of each access, so the
+/// read and the write of `x += 1` are one site.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Identity {
+    kind: Kind,
+    sites: Vec<Vec<Position>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Position {
+    Line(String, u32),
+    Instruction(Option<String>, u64),
+    Function(Option<String>),
+}
+
+impl Finding {
+    /// The key that this finding shares with every repeat of the same problem.
+    pub fn identity(&self) -> Identity {
+        let site = |stack| telling_frames(stack).map(position).collect();
+        let mut sites: Vec<_> = self.events().map(site).collect();
+        sites.sort();
+        Identity {
+            kind: self.kind,
+            sites,
+        }
+    }
+}
+
+/// The frames that tell one event from another: its site, and in a stripped module the caller too.
+/// There the site may be an interceptor, which would make one race of all that go through `memcpy`.
+pub(crate) fn telling_frames(stack: &Stack) -> impl Iterator<Item = &Frame> {
+    let stripped = stack.site().is_some_and(|site| site.stripped);
+    let from_site = stack.frames.iter().skip(stack.site_index());
+    from_site.take(if stripped { 2 } else { 1 })
+}
+
+fn position(frame: &Frame) -> Position {
+    match (&frame.file, frame.line, frame.offset) {
+        (Some(file), Some(line), _) => Position::Line(file.clone(), line),
+        (_, _, Some(offset)) => Position::Instruction(frame.module.clone(), offset),
+        _ => Position::Function(frame.function.clone()),
+    }
+}

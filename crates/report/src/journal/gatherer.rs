@@ -1,0 +1,251 @@
+//! Reads the journals of all the processes of a run, and merges their findings.
+
+use std::cmp::Reverse;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+
+use super::tail::Tail;
+use super::{Record, VERSION};
+use crate::raw::RawFinding;
+use crate::results::{Results, Stats};
+use crate::{Finding, Identity, Resolver};
+
+/// One poll looks at the new files, at this many of those that grew last, and at this many of the
+/// rest in turn. Most files of a long run belong to processes that have ended.
+const FILES_PER_POLL: usize = 256;
+
+/// The reading side of the journal.
+pub struct Gatherer {
+    folder: PathBuf,
+    names: BTreeSet<OsString>,
+    journals: Vec<Journal>,
+    polls: u64,
+    merged: Merged,
+}
+
+/// One process's file.
+struct Journal {
+    path: PathBuf,
+    tail: Tail,
+    process: Process,
+    /// The last polls that looked at the file and that found it grown; 0 for none.
+    looked_at: u64,
+    grew_at: u64,
+    /// Why the last look failed. It is tried again, and reported if it fails to the end.
+    error: Option<io::Error>,
+}
+
+/// What a file has said so far.
+#[derive(Default)]
+struct Process {
+    /// What warnings call it.
+    label: String,
+    /// The raw findings that await their follow-up.
+    pending: BTreeMap<u64, RawFinding>,
+}
+
+/// What all the files have said so far.
+#[derive(Default)]
+struct Merged {
+    findings: Vec<Finding>,
+    by_identity: BTreeMap<Identity, usize>,
+    /// How many of the findings have been handed out.
+    delivered: usize,
+    /// Raw findings whose process became another program before it could follow them up.
+    orphans: Vec<Vec<RawFinding>>,
+    warnings: Vec<String>,
+    warned: BTreeSet<String>,
+    stats: Stats,
+}
+
+impl Gatherer {
+    /// A gatherer of the files in `folder`.
+    pub fn new(folder: impl Into<PathBuf>) -> Self {
+        Self {
+            folder: folder.into(),
+            names: BTreeSet::new(),
+            journals: Vec::new(),
+            polls: 0,
+            merged: Merged::default(),
+        }
+    }
+
+    /// The findings whose identity no earlier poll gave. Among many hundreds of files, one that
+    /// has long been quiet may take a few polls to be heard.
+    pub fn poll(&mut self) -> io::Result<Vec<Finding>> {
+        self.discover()?;
+        let journals = &mut self.journals;
+        journals.sort_by_key(|journal| (journal.looked_at != 0, Reverse(journal.grew_at)));
+        let new = journals.partition_point(|journal| journal.looked_at == 0);
+        let lively = journals.len().min(new + FILES_PER_POLL);
+        let (lively, quiet) = journals.split_at_mut(lively);
+        quiet.sort_by_key(|journal| journal.looked_at);
+        for journal in lively
+            .iter_mut()
+            .chain(quiet.iter_mut().take(FILES_PER_POLL))
+        {
+            journal.read(self.polls, &mut self.merged);
+        }
+        Ok(self.merged.undelivered())
+    }
+
+    /// Reads everything that is left, once the processes have ended. Gives the findings that no
+    /// poll gave, and the results of the whole run with their final counts.
+    pub fn finish(mut self) -> io::Result<(Vec<Finding>, Results)> {
+        self.discover()?;
+        let mut merged = self.merged;
+        for mut journal in self.journals {
+            journal.read(self.polls, &mut merged);
+            journal.close(&mut merged);
+        }
+        let mut resolver = Resolver::new();
+        for of_one_process in std::mem::take(&mut merged.orphans) {
+            let mut seen = BTreeSet::new();
+            for finding in of_one_process.iter().map(|raw| resolver.resolve(raw)) {
+                if seen.insert(finding.identity()) {
+                    merged.add(finding);
+                }
+            }
+        }
+        let late = merged.undelivered();
+        Ok((
+            late,
+            Results::new(merged.findings, merged.warnings, merged.stats),
+        ))
+    }
+
+    /// Begins a poll by listing the files that have appeared.
+    fn discover(&mut self) -> io::Result<()> {
+        self.polls += 1;
+        let mut new = Vec::new();
+        for entry in self.folder.read_dir()? {
+            let name = entry?.file_name();
+            if !self.names.contains(&name) {
+                new.push(name);
+            }
+        }
+        new.sort();
+        for name in new {
+            self.journals.push(Journal {
+                path: self.folder.join(&name),
+                tail: Tail::default(),
+                process: Process {
+                    label: format!("journal `{}`", name.display()),
+                    ..Process::default()
+                },
+                looked_at: 0,
+                grew_at: 0,
+                error: None,
+            });
+            self.names.insert(name);
+        }
+        Ok(())
+    }
+}
+
+impl Journal {
+    fn read(&mut self, poll: u64, merged: &mut Merged) {
+        let on_line = |line: &[u8]| self.process.take_line(line, merged);
+        let outcome = self.tail.read(&self.path, on_line);
+        if self.looked_at == 0 || matches!(outcome, Ok(true)) {
+            self.grew_at = poll;
+        }
+        self.looked_at = poll;
+        self.error = outcome.err();
+    }
+
+    fn close(mut self, merged: &mut Merged) {
+        if let Some(line) = self.tail.unfinished_line() {
+            self.process.take_line(line, merged);
+        }
+        if let Some(error) = &self.error {
+            merged.damage(&self.process.label, error);
+        }
+        self.process.orphan_pending(merged);
+    }
+}
+
+impl Process {
+    fn take_line(&mut self, line: &[u8], merged: &mut Merged) {
+        match serde_json::from_slice(line) {
+            Ok(record) => self.take(record, merged),
+            Err(error) => merged.damage(&self.label, &error.into()),
+        }
+    }
+
+    fn take(&mut self, record: Record, merged: &mut Merged) {
+        match record {
+            Record::Started {
+                version,
+                pid,
+                program,
+            } => {
+                self.orphan_pending(merged);
+                self.label = format!("`{program}` (process {pid})");
+                merged.stats.processes += 1;
+                if version != VERSION {
+                    merged.warn(format!(
+                        "`{program}` was built with another version of Racewarden, so its \
+                         findings may be unreadable; rebuild it"
+                    ));
+                }
+            }
+            Record::Raw { id, finding } => {
+                if let Some(displaced) = self.pending.insert(id, finding) {
+                    merged.orphans.push(vec![displaced]);
+                }
+            }
+            Record::Resolved { id, finding } => {
+                self.pending.remove(&id);
+                merged.add(finding);
+            }
+            Record::Duplicate { id } => {
+                self.pending.remove(&id);
+            }
+            Record::Warning { message } => merged.warn(message),
+        }
+    }
+
+    fn orphan_pending(&mut self, merged: &mut Merged) {
+        if !self.pending.is_empty() {
+            let pending = std::mem::take(&mut self.pending);
+            merged.orphans.push(pending.into_values().collect());
+        }
+    }
+}
+
+impl Merged {
+    fn add(&mut self, finding: Finding) {
+        match self.by_identity.entry(finding.identity()) {
+            Entry::Occupied(known) => {
+                let first = &mut self.findings[*known.get()];
+                first.count = first.count.saturating_add(finding.count);
+            }
+            Entry::Vacant(new) => {
+                new.insert(self.findings.len());
+                self.findings.push(finding);
+            }
+        }
+    }
+
+    fn undelivered(&mut self) -> Vec<Finding> {
+        let first = std::mem::replace(&mut self.delivered, self.findings.len());
+        self.findings[first..].to_vec()
+    }
+
+    fn warn(&mut self, message: String) {
+        if self.warned.insert(message.clone()) {
+            self.warnings.push(message);
+        }
+    }
+
+    fn damage(&mut self, source: &str, cause: &io::Error) {
+        self.stats.damaged_records += 1;
+        self.warn(format!(
+            "a record of {source} is damaged, so a finding may be missing: {cause}"
+        ));
+    }
+}

@@ -1,0 +1,69 @@
+//! How checked processes hand their findings to `racewarden run`.
+//!
+//! The command names a folder in [`DIR_VARIABLE`]. Each process appends [`Record`]s, one JSON line
+//! each, to a file of its own there, and a [`Gatherer`] reads them. A record is in the file as soon
+//! as its `write` returns, so it outlasts a crash, `_exit`, `exec` or SIGKILL.
+
+mod gatherer;
+mod tail;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Finding;
+use crate::raw::RawFinding;
+
+pub use gatherer::Gatherer;
+
+/// The environment variable that names the journal's folder.
+pub const DIR_VARIABLE: &str = "RACEWARDEN_JOURNAL_DIR";
+
+/// The version of the records, which a process states in [`Record::Started`].
+pub const VERSION: u32 = 1;
+
+/// One line of a process's file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Record {
+    /// An instrumented process has started. The ids of the records after it start afresh.
+    Started {
+        /// The [`VERSION`] that its runtime writes.
+        version: u32,
+        /// Its process id.
+        pid: u32,
+        /// Its executable.
+        program: String,
+    },
+    /// A finding, written before the slow work of naming its addresses.
+    Raw {
+        /// A number that is unique in the process.
+        id: u64,
+        /// The finding.
+        finding: RawFinding,
+    },
+    /// The raw finding `id`, with its addresses named.
+    Resolved {
+        /// The id of the raw record.
+        id: u64,
+        /// The finding.
+        finding: Finding,
+    },
+    /// The raw finding `id` has the identity of one that the process has reported.
+    Duplicate {
+        /// The id of the raw record.
+        id: u64,
+    },
+    /// Something could not be checked, or was dropped.
+    Warning {
+        /// What, and why.
+        message: String,
+    },
+}
+
+impl Record {
+    /// The record as one line with its line feed, to be appended in one `write`.
+    pub fn to_line(&self) -> Vec<u8> {
+        // These types always serialise. If one did not, the empty line would count as damaged.
+        let mut line = serde_json::to_vec(self).unwrap_or_default();
+        line.push(b'\n');
+        line
+    }
+}

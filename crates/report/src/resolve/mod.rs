@@ -1,0 +1,243 @@
+//! Gives names to the addresses of a raw finding.
+
+mod frames;
+mod notes;
+mod origin;
+
+use racewarden_symbolize::Symbolizer;
+
+use crate::raw::{self, Action, Problem, RawAccess, RawEvent, RawFinding, Region, ThreadNumber};
+use crate::{Finding, HeldLock, Kind, Memory, Place, Stack, Thread, fingerprint, source};
+
+/// Turns raw findings into findings. It keeps what it has parsed, so use one for all of them.
+#[derive(Default)]
+pub struct Resolver {
+    symbolizer: Symbolizer,
+}
+
+impl Resolver {
+    /// A resolver that has opened and allocated nothing yet.
+    pub const fn new() -> Self {
+        Self {
+            symbolizer: Symbolizer::new(),
+        }
+    }
+
+    /// Names everything in `raw` as well as the program's files allow.
+    pub fn resolve(&mut self, raw: &RawFinding) -> Finding {
+        let draft = Draft {
+            symbolizer: &mut self.symbolizer,
+            raw,
+            stacks: Vec::new(),
+            threads: Vec::new(),
+            notes: Vec::new(),
+        };
+        match &raw.problem {
+            Problem::DataRace {
+                access,
+                earlier,
+                place,
+            } => draft.data_race(access, earlier, place),
+            Problem::UseAfterFree { access, block } => draft.use_after_free(access, block),
+            Problem::DoubleFree { free, block } => draft.double_free(free, block),
+        }
+    }
+}
+
+/// A finding in the making. The problem's own events are added first, and context after them.
+struct Draft<'a> {
+    symbolizer: &'a mut Symbolizer,
+    raw: &'a RawFinding,
+    stacks: Vec<Stack>,
+    threads: Vec<Thread>,
+    notes: Vec<String>,
+}
+
+impl Draft<'_> {
+    fn data_race(mut self, access: &RawAccess, earlier: &RawAccess, place: &raw::Place) -> Finding {
+        let (now, before) = (noun(access.action), noun(earlier.action));
+        let first = self.event(now, &access.event);
+        let second = self.event(&format!("earlier {before}"), &earlier.event);
+        let place = self.place(place, "allocation");
+        self.locks(first, access);
+        self.locks(second, earlier);
+        let subject = place.memory.subject();
+        let message = format!("{now} of {subject} races with an earlier {before}");
+        self.finish(Kind::DataRace, message, place, Some(access.size))
+    }
+
+    fn use_after_free(mut self, access: &RawAccess, block: &raw::HeapBlock) -> Finding {
+        let action = noun(access.action);
+        let event = self.event(action, &access.event);
+        self.earlier_free(block);
+        let place = self.in_block(access.address, block, "allocation");
+        self.locks(event, access);
+        let message = format!("{action} of {} after it was freed", place.memory.subject());
+        self.finish(Kind::UseAfterFree, message, place, Some(access.size))
+    }
+
+    fn double_free(mut self, free: &RawEvent, block: &raw::HeapBlock) -> Finding {
+        self.event("free", free);
+        self.earlier_free(block);
+        let place = self.in_block(block.address, block, "allocation");
+        let message = format!("free of {} that was already freed", place.memory.subject());
+        self.finish(Kind::DoubleFree, message, place, None)
+    }
+
+    fn earlier_free(&mut self, block: &raw::HeapBlock) {
+        match &block.freed {
+            Some(freed) => {
+                self.event("earlier free", freed);
+            }
+            None => self.note("the block has been reused, so the stack of its free is gone".into()),
+        }
+    }
+
+    /// Adds one of the events that make up the problem, and gives its index.
+    fn event(&mut self, role: &str, event: &RawEvent) -> usize {
+        let mut stack = self.stack(role, event);
+        stack.source = stack.site().and_then(source::excerpt);
+        if event.stack.is_empty() {
+            self.note(notes::lost_stack(&stack));
+        } else if let Some(note) = notes::missing_lines(&stack) {
+            self.note(note);
+        }
+        self.stacks.push(stack);
+        self.stacks.len() - 1
+    }
+
+    /// Adds a stack that explains the problem, unless it is there already, and gives its index.
+    fn context(&mut self, role: &str, event: &RawEvent) -> usize {
+        let stack = Stack {
+            context: true,
+            ..self.stack(role, event)
+        };
+        let known = self.stacks.iter().position(|other| *other == stack);
+        known.unwrap_or_else(|| {
+            self.stacks.push(stack);
+            self.stacks.len() - 1
+        })
+    }
+
+    fn stack(&mut self, role: &str, event: &RawEvent) -> Stack {
+        let thread = event.thread.map(|number| self.thread(number));
+        Stack {
+            role: role.to_owned(),
+            thread: thread.unwrap_or_else(|| "unknown".into()),
+            thread_number: event.thread,
+            frames: frames::of(self.symbolizer, &self.raw.modules, &event.stack),
+            ..Stack::default()
+        }
+    }
+
+    /// Lists a thread in the finding, and gives its name.
+    fn thread(&mut self, number: ThreadNumber) -> String {
+        let known = self.raw.threads.iter().find(|it| it.number == number);
+        let given = known.and_then(|thread| thread.name.clone());
+        let name = match given.filter(|name| !name.is_empty()) {
+            Some(name) => name,
+            None if number == 0 => "main".into(),
+            None => format!("T{number}"),
+        };
+        if self.threads.iter().all(|thread| thread.number != number) {
+            self.threads.push(Thread {
+                number,
+                name: name.clone(),
+                start: None,
+            });
+        }
+        name
+    }
+
+    fn locks(&mut self, event: usize, access: &RawAccess) {
+        let Some(locks) = &access.locks else { return };
+        let held = locks.iter().map(|lock| HeldLock {
+            place: self.place(&lock.place, "lock allocation"),
+            shared: lock.shared,
+        });
+        let held = held.collect();
+        self.stacks[event].locks = Some(held);
+    }
+
+    fn place(&mut self, place: &raw::Place, allocation_role: &str) -> Place {
+        let address = place.address;
+        let memory = match &place.region {
+            Region::Heap(block) => return self.in_block(address, block, allocation_role),
+            &Region::Stack(thread) => {
+                self.thread(thread);
+                Memory::Stack { thread }
+            }
+            Region::Other => self.static_memory(address).unwrap_or(Memory::Mapping),
+        };
+        Place { address, memory }
+    }
+
+    fn static_memory(&mut self, address: u64) -> Option<Memory> {
+        let module = self.raw.modules.iter().find(|it| it.contains(address))?;
+        Some(match self.symbolizer.global(module, address) {
+            Some(global) => Memory::Global {
+                name: global.name,
+                size: global.size,
+                offset: global.offset,
+            },
+            None => Memory::Module {
+                module: module.file().to_string_lossy().into_owned(),
+                offset: module.offset(address),
+            },
+        })
+    }
+
+    fn in_block(&mut self, address: u64, block: &raw::HeapBlock, role: &str) -> Place {
+        let memory = Memory::Heap {
+            size: block.size,
+            offset: address.saturating_sub(block.address),
+            allocation: self.context(role, &block.allocated),
+        };
+        Place { address, memory }
+    }
+
+    fn note(&mut self, note: String) {
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    /// Adds the start of each thread mentioned so far. Their creators are listed, but not followed.
+    fn thread_starts(&mut self) {
+        for index in 0..self.threads.len() {
+            let number = self.threads[index].number;
+            let known = self.raw.threads.iter().find(|it| it.number == number);
+            if let Some(started) = known.and_then(|thread| thread.started.as_ref()) {
+                self.threads[index].start = Some(self.context("thread start", started));
+            }
+        }
+    }
+
+    fn finish(mut self, kind: Kind, message: String, place: Place, size: Option<u64>) -> Finding {
+        self.thread_starts();
+        let mut finding = Finding {
+            kind,
+            fingerprint: String::new(),
+            message,
+            stacks: self.stacks,
+            threads: self.threads,
+            place: Some(place),
+            access_size: size,
+            notes: self.notes,
+            count: 1,
+        };
+        finding.fingerprint = fingerprint::of(&finding);
+        finding
+    }
+}
+
+fn noun(action: Action) -> &'static str {
+    match action {
+        Action::Read => "read",
+        Action::Write => "write",
+        Action::AtomicRead => "atomic read",
+        Action::AtomicWrite => "atomic write",
+        Action::Allocate => "allocation",
+        Action::Free => "free",
+    }
+}

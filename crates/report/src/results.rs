@@ -1,0 +1,147 @@
+//! The results file: everything that one run found, as JSON.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Finding;
+
+/// The version of the format. Fields may be added within a version, but none changes its meaning.
+pub const VERSION: u32 = 1;
+
+/// The outcome of a run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Results {
+    /// The format's version: [`VERSION`].
+    pub version: u32,
+    /// Whether the run checked something and came to its end. A file that does not say is not.
+    #[serde(default)]
+    pub complete: bool,
+    /// Why the run is not complete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incomplete: Option<Incomplete>,
+    /// Each problem once, in the order they were gathered.
+    pub findings: Vec<Finding>,
+    /// What could not be checked or was dropped.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// How much was checked.
+    #[serde(default)]
+    pub stats: Stats,
+}
+
+/// Why a run's findings may not be all there are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Incomplete {
+    /// No instrumented process ran.
+    NothingChecked,
+    /// The time limit stopped the run.
+    TimedOut,
+    /// A signal to `racewarden` stopped the run.
+    Interrupted,
+    /// The program could not be built or started, or its findings could not be gathered.
+    Failed,
+}
+
+/// How much a run checked.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Stats {
+    /// The instrumented processes that started.
+    pub processes: u64,
+    /// The journal records that could not be read. Each may have been a finding.
+    pub damaged_records: u64,
+}
+
+impl Results {
+    /// The results of a run that came to its end: complete, unless no process was checked.
+    pub fn new(findings: Vec<Finding>, warnings: Vec<String>, stats: Stats) -> Self {
+        let incomplete = (stats.processes == 0).then_some(Incomplete::NothingChecked);
+        Self {
+            version: VERSION,
+            complete: incomplete.is_none(),
+            incomplete,
+            findings,
+            warnings,
+            stats,
+        }
+    }
+
+    /// The results of a run that gathered nothing, for this reason.
+    pub fn empty(reason: Incomplete) -> Self {
+        let mut results = Self::new(Vec::new(), Vec::new(), Stats::default());
+        results.mark_incomplete(reason);
+        results
+    }
+
+    /// Records that the run was cut short.
+    pub fn mark_incomplete(&mut self, reason: Incomplete) {
+        self.complete = false;
+        self.incomplete = Some(reason);
+    }
+
+    /// Reads a results file of this version.
+    pub fn read(path: &Path) -> io::Result<Self> {
+        #[derive(Deserialize)]
+        struct Header {
+            version: u32,
+        }
+        let json = fs::read(path)?;
+        let Header { version } = serde_json::from_slice(&json)?;
+        if version != VERSION {
+            let cause = format!("results of version {version}, where {VERSION} is understood");
+            return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+        }
+        Ok(serde_json::from_slice(&json)?)
+    }
+
+    /// Writes the file so that a reader sees the old contents or all of the new. A symbolic link,
+    /// pipe or device, such as `/dev/stdout`, is written through instead of being replaced.
+    pub fn write(&self, path: &Path) -> io::Result<()> {
+        static WRITES: AtomicU64 = AtomicU64::new(0);
+        let mut json = serde_json::to_vec_pretty(self)?;
+        json.push(b'\n');
+        if path.symlink_metadata().is_ok_and(|file| !file.is_file()) {
+            return fs::write(path, json);
+        }
+        let serial = WRITES.fetch_add(1, Ordering::Relaxed);
+        let (draft, mut file) = create_draft(path, serial)?;
+        let written = file
+            .write_all(&json)
+            .and_then(|()| fs::rename(&draft, path));
+        if written.is_err() {
+            // The first error is the one to report.
+            let _ = fs::remove_file(&draft);
+        }
+        written
+    }
+}
+
+/// A new file beside `path`. Containers that share a folder can have equal process ids.
+fn create_draft(path: &Path, serial: u64) -> io::Result<(std::path::PathBuf, File)> {
+    let mut attempt = 0u64;
+    loop {
+        let name = format!(".racewarden-{}-{serial}-{attempt}.tmp", std::process::id());
+        let draft = path.with_file_name(name);
+        match File::create_new(&draft) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => attempt += 1,
+            created => return Ok((draft, created?)),
+        }
+    }
+}
+
+impl fmt::Display for Incomplete {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::NothingChecked => "no instrumented process ran",
+            Self::TimedOut => "the run timed out",
+            Self::Interrupted => "the run was interrupted",
+            Self::Failed => "the run failed",
+        })
+    }
+}

@@ -1,0 +1,74 @@
+//! The report for people, on a terminal or in a log.
+
+mod chain;
+mod escape;
+mod page;
+mod style;
+mod words;
+
+use crate::results::{Incomplete, Results};
+use crate::{Finding, Kind};
+
+pub use escape::escape;
+use style::Style;
+pub use style::use_colour;
+use words::counted;
+
+const WARNING_LIMIT: usize = 1000;
+
+/// A finding, laid out like a compiler's error. The text ends with a line feed.
+pub fn render(finding: &Finding, colour: bool) -> String {
+    page::Page::new(finding, colour).render()
+}
+
+/// One of a run's warnings, with its line feed.
+pub fn warning(message: &str, colour: bool) -> String {
+    let heading = Style::Warning.paint("warning", colour);
+    format!("{heading}: {}\n", escape::clip(message, WARNING_LIMIT))
+}
+
+/// The line that closes a run, with its line feed: `racewarden: 2 findings (2 data-race) in 1 process`.
+pub fn summary(results: &Results, colour: bool) -> String {
+    let kinds: Vec<_> = results.findings.iter().map(|it| it.kind).collect();
+    let processes = counted(results.stats.processes, "process", "processes");
+    let mut text = format!("{} in {processes}", tally(&kinds));
+    if !results.warnings.is_empty() {
+        let warnings = counted(results.warnings.len() as u64, "warning", "warnings");
+        text += &format!(", {warnings}");
+    }
+    match results.incomplete {
+        Some(reason @ Incomplete::NothingChecked) if kinds.is_empty() => {
+            text = format!("nothing was checked: {reason}");
+        }
+        Some(reason) => text += &format!("; incomplete: {reason}"),
+        None => {}
+    }
+    let style = match (kinds.is_empty(), results.complete) {
+        (false, _) => Style::Error,
+        (true, false) => Style::Warning,
+        (true, true) => Style::Success,
+    };
+    format!("{}: {text}\n", style.paint("racewarden", colour))
+}
+
+/// The closing line of a program that runs by itself, given the kind of each of its findings.
+pub fn process_summary(kinds: &[Kind], colour: bool) -> String {
+    let style = match kinds {
+        [] => Style::Success,
+        _ => Style::Error,
+    };
+    format!("{}: {}\n", style.paint("racewarden", colour), tally(kinds))
+}
+
+fn tally(kinds: &[Kind]) -> String {
+    if kinds.is_empty() {
+        return "no findings".into();
+    }
+    let of_kind = |kind: &Kind| {
+        let count = kinds.iter().filter(|other| *other == kind).count();
+        (count > 0).then(|| format!("{count} {kind}"))
+    };
+    let counts: Vec<_> = Kind::ALL.iter().filter_map(of_kind).collect();
+    let total = counted(kinds.len() as u64, "finding", "findings");
+    format!("{total} ({})", counts.join(", "))
+}

@@ -1,0 +1,229 @@
+//! The phrases of a text report. Everything that these functions return is escaped.
+
+use std::path::{Path, PathBuf};
+
+use super::escape::clip;
+use crate::names::{bare_function, file_name};
+use crate::raw::ThreadNumber;
+use crate::{Finding, Frame, HeldLock, Memory, Stack};
+
+const NAME_LIMIT: usize = 100;
+const PATH_LIMIT: usize = 240;
+const MESSAGE_LIMIT: usize = 240;
+const LOCKS_SHOWN: usize = 6;
+
+/// A count with its noun: `1 byte`, `4 bytes`.
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+fn bytes(count: u64) -> String {
+    counted(count, "byte", "bytes")
+}
+
+/// Describes the parts of one finding.
+pub struct Words<'a> {
+    finding: &'a Finding,
+    /// Files below this folder are shown relative to it.
+    base: Option<PathBuf>,
+}
+
+impl<'a> Words<'a> {
+    pub fn new(finding: &'a Finding) -> Self {
+        let base = std::env::current_dir().ok();
+        Self {
+            finding,
+            base: base.filter(|folder| folder.parent().is_some()),
+        }
+    }
+
+    /// The message, with the size of the access after the memory's name.
+    pub fn headline(&self) -> String {
+        let mut message = self.finding.message.clone();
+        if let Some((place, size)) = self.finding.place.as_ref().zip(self.finding.access_size) {
+            let subject = place.memory.subject();
+            message = message.replacen(&subject, &format!("{subject} ({})", bytes(size)), 1);
+        }
+        clip(&message, MESSAGE_LIMIT)
+    }
+
+    /// `file:line`, or `module+offset` without debug information.
+    pub fn location(&self, frame: &Frame) -> Option<String> {
+        if let Some(file) = &frame.file {
+            let base = self.base.as_ref();
+            let relative = base.and_then(|base| Path::new(file).strip_prefix(base).ok()?.to_str());
+            let file = clip(relative.unwrap_or(file), PATH_LIMIT);
+            return Some(match frame.line {
+                Some(line) => format!("{file}:{line}"),
+                None => file,
+            });
+        }
+        let offset = frame.offset?;
+        Some(match &frame.module {
+            Some(module) => in_module(module, offset),
+            None => format!("{offset:#x}"),
+        })
+    }
+
+    /// `function (file:line)`, or whichever half is known.
+    pub fn frame(&self, frame: &Frame) -> String {
+        match (function(frame), self.location(frame)) {
+            (Some(function), Some(location)) => format!("{function} ({location})"),
+            (Some(half), None) | (None, Some(half)) => half,
+            (None, None) => "an unknown function".into(),
+        }
+    }
+
+    /// The name of the stack's thread.
+    pub fn thread(&self, stack: &Stack) -> String {
+        self.distinct_name(&stack.thread, stack.thread_number)
+    }
+
+    fn distinct_name(&self, name: &str, number: Option<ThreadNumber>) -> String {
+        let namesakes = self.finding.threads.iter().filter(|it| it.name == name);
+        match number.filter(|_| namesakes.count() > 1) {
+            Some(number) => format!("{} (T{number})", clip(name, NAME_LIMIT)),
+            None => clip(name, NAME_LIMIT),
+        }
+    }
+
+    fn by_thread(&self, stack: &Stack) -> String {
+        if stack.thread_number.is_none() && stack.thread == "unknown" {
+            return "by a thread that has ended".into();
+        }
+        format!("by thread `{}`", self.thread(stack))
+    }
+
+    /// `started at file:line`, for the stack's thread.
+    pub fn start(&self, stack: &Stack) -> Option<String> {
+        let mut threads = self.finding.threads.iter();
+        let thread = threads.find(|thread| Some(thread.number) == stack.thread_number)?;
+        let start = self.finding.stacks.get(thread.start?)?;
+        let location = self.location(start.site()?)?;
+        Some(match start.thread_number {
+            Some(0) | None => format!("started at {location}"),
+            Some(_) => format!("started at {location} {}", self.by_thread(start)),
+        })
+    }
+
+    /// ``written earlier by thread `producer`, holding `queue_lock` ``.
+    pub fn label(&self, stack: &Stack) -> String {
+        let (action, when) = match stack.role.strip_prefix("earlier ") {
+            Some(action) => (action, "earlier"),
+            None => (stack.role.as_str(), "here"),
+        };
+        let done = match action {
+            "write" => "written",
+            "atomic read" => "read atomically",
+            "atomic write" => "written atomically",
+            "allocation" => "allocated",
+            "free" => "freed",
+            other => other,
+        };
+        let label = format!(
+            "{} {when} {}",
+            clip(done, NAME_LIMIT),
+            self.by_thread(stack)
+        );
+        match stack.locks.as_deref() {
+            None => label,
+            Some([]) => format!("{label}, holding no lock"),
+            Some(locks) => format!("{label}, holding {}", self.locks(locks)),
+        }
+    }
+
+    fn locks(&self, locks: &[HeldLock]) -> String {
+        let shown = locks.iter().take(LOCKS_SHOWN);
+        let mut names: Vec<_> = shown.map(|lock| self.lock(lock)).collect();
+        if locks.len() > LOCKS_SHOWN {
+            names.push(format!("{} more", locks.len() - LOCKS_SHOWN));
+        }
+        let last = names.pop().unwrap_or_default();
+        if names.is_empty() {
+            return last;
+        }
+        format!("{} and {last}", names.join(", "))
+    }
+
+    fn lock(&self, lock: &HeldLock) -> String {
+        let anonymous = format!("the lock at {:#x}", lock.place.address);
+        let name = match &lock.place.memory {
+            Memory::Global { name, offset, .. } => match offset {
+                0 => format!("`{}`", clip(name, NAME_LIMIT)),
+                _ => format!("`{}`+{offset}", clip(name, NAME_LIMIT)),
+            },
+            Memory::Module { module, offset } => {
+                format!("the lock at {}", in_module(module, *offset))
+            }
+            Memory::Heap { allocation, .. } => {
+                let site = self.finding.stacks.get(*allocation).and_then(Stack::site);
+                match site.and_then(|site| self.location(site)) {
+                    Some(location) => format!("{anonymous} (allocated at {location})"),
+                    None => anonymous,
+                }
+            }
+            Memory::Stack { thread } => {
+                format!("{anonymous} (on the stack of {})", self.owner(*thread))
+            }
+            Memory::Mapping => anonymous,
+        };
+        if lock.shared {
+            return format!("{name} for reading");
+        }
+        name
+    }
+
+    fn owner(&self, number: ThreadNumber) -> String {
+        match self.finding.threads.iter().find(|it| it.number == number) {
+            Some(thread) => format!("`{}`", self.distinct_name(&thread.name, Some(number))),
+            None => format!("`T{number}`"),
+        }
+    }
+
+    /// What the memory is, unless the headline has said all there is.
+    pub fn place(&self) -> Option<String> {
+        let place = self.finding.place.as_ref()?;
+        let address = place.address;
+        let within = |offset| match offset {
+            0 => "at the start of".to_owned(),
+            _ => format!("{} into", bytes(offset)),
+        };
+        Some(match &place.memory {
+            Memory::Global { size, .. } if Some(*size) == self.finding.access_size => return None,
+            Memory::Global { name, size, offset } => {
+                let (within, name) = (within(*offset), clip(name, NAME_LIMIT));
+                format!("{within} the global `{name}` of {}", bytes(*size))
+            }
+            Memory::Module { module, offset } => {
+                format!("a global at {}", in_module(module, *offset))
+            }
+            Memory::Heap { size, offset, .. } => {
+                format!("{} a heap block of {}", within(*offset), bytes(*size))
+            }
+            Memory::Stack { thread } => format!(
+                "{address:#x}, in the stack or thread-local storage of thread {}",
+                self.owner(*thread)
+            ),
+            Memory::Mapping => format!("{address:#x}, in a mapping"),
+        })
+    }
+
+    /// The allocation of the heap block that the finding is about, with a heading for it.
+    pub fn allocation(&self) -> Option<(String, &'a Stack)> {
+        let Memory::Heap { allocation, .. } = self.finding.place.as_ref()?.memory else {
+            return None;
+        };
+        let stack = self.finding.stacks.get(allocation)?;
+        Some((format!("allocated {}", self.by_thread(stack)), stack))
+    }
+}
+
+/// The frame's function, without its arguments.
+pub fn function(frame: &Frame) -> Option<String> {
+    let bare = bare_function(frame.function.as_ref()?);
+    (!bare.is_empty()).then(|| clip(&bare, NAME_LIMIT))
+}
+
+fn in_module(module: &str, offset: u64) -> String {
+    format!("{}+{offset:#x}", clip(file_name(module), NAME_LIMIT))
+}
