@@ -35,8 +35,6 @@ pub struct Code {
     pub frames: Vec<Frame>,
     /// The linker's names for the enclosing function, with all its aliases, not demangled.
     pub symbols: Vec<String>,
-    /// Whether the module's file could be opened.
-    pub readable: bool,
     /// Whether the module has lost its symbol table.
     pub stripped: bool,
 }
@@ -80,7 +78,6 @@ impl Symbolizer {
             None => Code {
                 frames: vec![Frame::default()],
                 symbols: Vec::new(),
-                readable: false,
                 stripped: true,
             },
         }
@@ -159,7 +156,6 @@ impl Image {
         Code {
             frames,
             symbols,
-            readable: true,
             stripped: self.symbols.stripped,
         }
     }
