@@ -1,7 +1,6 @@
 //! Reads the journals of all the processes of a run, and merges their findings.
 
 use std::cmp::Reverse;
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io;
@@ -45,6 +44,8 @@ struct Process {
     label: String,
     /// The raw findings that await their follow-up.
     pending: BTreeMap<u64, RawFinding>,
+    /// The indices of the merged findings whose count includes this process.
+    reported: BTreeSet<usize>,
 }
 
 /// What all the files have said so far.
@@ -54,8 +55,8 @@ struct Merged {
     by_identity: BTreeMap<Identity, usize>,
     /// How many of the findings have been handed out.
     delivered: usize,
-    /// Raw findings whose process became another program before it could follow them up.
-    orphans: Vec<Vec<RawFinding>>,
+    /// Processes that ended, or became another program, with raw findings still pending.
+    cut_short: Vec<Process>,
     warnings: Vec<String>,
     warned: BTreeSet<String>,
     stats: Stats,
@@ -102,12 +103,9 @@ impl Gatherer {
             journal.close(&mut merged);
         }
         let mut resolver = Resolver::new();
-        for of_one_process in std::mem::take(&mut merged.orphans) {
-            let mut seen = BTreeSet::new();
-            for finding in of_one_process.iter().map(|raw| resolver.resolve(raw)) {
-                if seen.insert(finding.identity()) {
-                    merged.add(finding);
-                }
+        for mut process in std::mem::take(&mut merged.cut_short) {
+            for raw in process.pending.values() {
+                merged.add(resolver.resolve(raw), &mut process.reported);
             }
         }
         let late = merged.undelivered();
@@ -164,7 +162,7 @@ impl Journal {
         if let Some(error) = &self.error {
             merged.damage(&self.process.label, error);
         }
-        self.process.orphan_pending(merged);
+        self.process.end(merged);
     }
 }
 
@@ -183,7 +181,7 @@ impl Process {
                 pid,
                 program,
             } => {
-                self.orphan_pending(merged);
+                self.end(merged);
                 self.label = format!("`{program}` (process {pid})");
                 merged.stats.processes += 1;
                 if version != VERSION {
@@ -195,12 +193,15 @@ impl Process {
             }
             Record::Raw { id, finding } => {
                 if let Some(displaced) = self.pending.insert(id, finding) {
-                    merged.orphans.push(vec![displaced]);
+                    merged.cut_short.push(Process {
+                        pending: BTreeMap::from([(id, displaced)]),
+                        ..Process::default()
+                    });
                 }
             }
             Record::Resolved { id, finding } => {
                 self.pending.remove(&id);
-                merged.add(finding);
+                merged.add(finding, &mut self.reported);
             }
             Record::Duplicate { id } => {
                 self.pending.remove(&id);
@@ -209,24 +210,23 @@ impl Process {
         }
     }
 
-    fn orphan_pending(&mut self, merged: &mut Merged) {
-        if !self.pending.is_empty() {
-            let pending = std::mem::take(&mut self.pending);
-            merged.orphans.push(pending.into_values().collect());
+    fn end(&mut self, merged: &mut Merged) {
+        let ended = std::mem::take(self);
+        if !ended.pending.is_empty() {
+            merged.cut_short.push(ended);
         }
     }
 }
 
 impl Merged {
-    fn add(&mut self, finding: Finding) {
-        match self.by_identity.entry(finding.identity()) {
-            Entry::Occupied(known) => {
-                let first = &mut self.findings[*known.get()];
-                first.count = first.count.saturating_add(finding.count);
-            }
-            Entry::Vacant(new) => {
-                new.insert(self.findings.len());
-                self.findings.push(finding);
+    /// Adds a finding of a process that has `reported` others. A process counts once.
+    fn add(&mut self, finding: Finding, reported: &mut BTreeSet<usize>) {
+        let next = self.findings.len();
+        let index = *self.by_identity.entry(finding.identity()).or_insert(next);
+        if reported.insert(index) {
+            match self.findings.get_mut(index) {
+                Some(first) => first.count = first.count.saturating_add(finding.count),
+                None => self.findings.push(finding),
             }
         }
     }

@@ -5,11 +5,22 @@ use racewarden_symbolize::{Code, Module, Symbolizer};
 use super::origin;
 use crate::Frame;
 
-/// Names a stack, leaving out the runtime and the C library's start-up code.
+/// Names a stack, leaving out the runtime and the start-up code that calls `main`.
 pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec<Frame> {
+    let call_before = |address: &u64| {
+        let call = address.saturating_sub(1);
+        (call, modules.iter().find(|module| module.contains(call)))
+    };
+    let mut calls: Vec<_> = stack.iter().map(call_before).collect();
+    // Dropped before they are named, since the C library's debug file is slow to decompress.
+    while let [_, .., (_, Some(module))] = calls[..]
+        && origin::is_c_library(&module.file().to_string_lossy())
+    {
+        calls.pop();
+    }
     let mut frames = Vec::new();
-    for call in stack.iter().map(|address| address.saturating_sub(1)) {
-        match modules.iter().find(|module| module.contains(call)) {
+    for (call, module) in calls {
+        match module {
             Some(module) => frames.extend(of_call(symbolizer.code(module, call), module, call)),
             None => frames.push(Frame {
                 offset: Some(call),
@@ -17,7 +28,9 @@ pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec
             }),
         }
     }
-    while frames.len() > 1 && frames.last().is_some_and(origin::is_c_library) {
+    if let [.., callee, outermost] = &frames[..]
+        && origin::is_rust_entry(outermost, callee)
+    {
         frames.pop();
     }
     frames

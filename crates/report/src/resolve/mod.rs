@@ -15,6 +15,9 @@ pub struct Resolver {
     symbolizer: Symbolizer,
 }
 
+// The runtime keeps one resolver behind a lock, for whichever thread makes a finding.
+const _: &dyn Send = &Resolver::new();
+
 impl Resolver {
     /// A resolver that has opened and allocated nothing yet.
     pub const fn new() -> Self {

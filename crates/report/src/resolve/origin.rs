@@ -48,14 +48,21 @@ fn enclosing_names(code: &Code) -> impl Iterator<Item = &String> {
     code.symbols.iter().chain(function)
 }
 
-/// Whether the frame is the C library's or the loader's, which call `main` and constructors.
-pub fn is_c_library(frame: &Frame) -> bool {
-    has_prefix(module_name(frame), &C_LIBRARY_MODULES)
+/// Whether `module` is the C library or the loader, which call `main` and constructors.
+pub fn is_c_library(module: &str) -> bool {
+    has_prefix(file_name(module), &C_LIBRARY_MODULES)
+}
+
+/// Whether `frame`, which called `callee`, is the C `main` that rustc generates.
+pub fn is_rust_entry(frame: &Frame, callee: &Frame) -> bool {
+    let callee = callee.function.as_deref().unwrap_or("");
+    frame.function.as_deref() == Some("main") && callee.starts_with("std::rt::lang_start")
 }
 
 /// Whether the frame belongs to the system or to a language's standard library.
 pub fn is_library(frame: &Frame) -> bool {
-    if is_c_library(frame) || has_prefix(module_name(frame), &LANGUAGE_MODULES) {
+    let module = frame.module.as_deref().unwrap_or("");
+    if is_c_library(module) || has_prefix(file_name(module), &LANGUAGE_MODULES) {
         return true;
     }
     match &frame.file {
@@ -64,14 +71,10 @@ pub fn is_library(frame: &Frame) -> bool {
         }
         None => {
             let function = frame.function.as_deref().unwrap_or("");
-            has_prefix(frame.module.as_deref().unwrap_or(""), &SYSTEM_MODULE_ROOTS)
+            has_prefix(module, &SYSTEM_MODULE_ROOTS)
                 || has_prefix(function.trim_start_matches('<'), &LIBRARY_NAMESPACES)
         }
     }
-}
-
-fn module_name(frame: &Frame) -> &str {
-    frame.module.as_deref().map_or("", file_name)
 }
 
 fn has_prefix(text: &str, prefixes: &[&str]) -> bool {
