@@ -1,3 +1,31 @@
 //! Benchmarks and other chores.
 
-fn main() {}
+mod bench;
+mod compile;
+mod measure;
+mod process;
+mod real_programs;
+mod third_party;
+mod workspace;
+
+use clap::Parser;
+
+/// Chores of the Racewarden workspace.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Chore {
+    /// Measure time and memory beside the plain build, empty hooks and ThreadSanitizer
+    Bench(bench::Options),
+    /// Check the verdicts on zstd and SQLite
+    RealPrograms(real_programs::Options),
+    #[command(name = measure::LAUNCHER, hide = true)]
+    Launch(measure::Launch),
+}
+
+fn main() -> anyhow::Result<()> {
+    match Chore::parse() {
+        Chore::Bench(options) => bench::run(&options),
+        Chore::RealPrograms(options) => real_programs::run(&options),
+        Chore::Launch(launch) => launch.run(),
+    }
+}

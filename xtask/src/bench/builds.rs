@@ -1,0 +1,117 @@
+//! The four builds of a workload: plain, and one set of instrumented objects linked three ways.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use super::workloads::{Source, Workload};
+use crate::compile::{Compiler, Unit};
+use crate::process::output_of;
+use crate::workspace::{self, bench_fixture};
+
+/// The C compiler of every build, and the origin of ThreadSanitizer's runtime.
+pub const CLANG: &str = "clang-22";
+const CLANG_CPP: &str = "clang++-22";
+/// The flags of every build.
+pub const FLAGS: [&str; 2] = ["-O2", "-g"];
+const INSTRUMENT: &str = "-fsanitize=thread";
+
+/// One way to build a workload.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Build {
+    /// No instrumentation. Outputs and costs are compared with this build's, so it always runs.
+    #[value(skip)]
+    Plain,
+    /// Hooks that only perform the atomic operations and copies
+    Empty,
+    /// clang's ThreadSanitizer
+    Tsan,
+    /// The runtime of this checkout
+    Racewarden,
+}
+
+impl Build {
+    /// The heading of its column.
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Plain => "Plain",
+            Self::Empty => "Empty hooks",
+            Self::Tsan => "ThreadSanitizer",
+            Self::Racewarden => "Racewarden",
+        }
+    }
+
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::Plain => "plain",
+            Self::Empty => "empty",
+            Self::Tsan => "tsan",
+            Self::Racewarden => "racewarden",
+        }
+    }
+
+    /// The linker arguments that supply the hooks.
+    fn runtime(self) -> Result<Vec<OsString>> {
+        Ok(match self {
+            Self::Plain => Vec::new(),
+            Self::Empty => {
+                let hooks = [bench_fixture("empty_hooks.c").into()];
+                let objects = Compiler::new(CLANG, &FLAGS)?.objects(&hooks, &object_cache()?)?;
+                objects.into_iter().map(OsString::from).collect()
+            }
+            Self::Tsan => vec![INSTRUMENT.into()],
+            Self::Racewarden => {
+                let racewarden = workspace::build_racewarden()?;
+                let flags = output_of(Command::new(racewarden).args(["flags", "link"]))?;
+                flags.split_whitespace().map(OsString::from).collect()
+            }
+        })
+    }
+}
+
+/// Builds workloads in each of several ways.
+pub struct Builder {
+    runtimes: Vec<(Build, Vec<OsString>)>,
+}
+
+impl Builder {
+    /// Prepares the runtimes of `builds`.
+    pub fn new(builds: &[Build]) -> Result<Self> {
+        let runtimes = builds.iter().map(|&build| Ok((build, build.runtime()?)));
+        let runtimes = runtimes.collect::<Result<_>>()?;
+        Ok(Self { runtimes })
+    }
+
+    /// Links `target/bench/WORKLOAD-BUILD` for each build.
+    pub fn programs(&self, workload: Workload) -> Result<Vec<(Build, PathBuf)>> {
+        let file = |extension| bench_fixture(workload.name).with_extension(extension);
+        let (driver, units) = match workload.source {
+            Source::C => (CLANG, vec![Unit::from(file("c"))]),
+            Source::CWith(library) => (CLANG, library.units_with(file("c"))?),
+            Source::Cpp => (CLANG_CPP, vec![Unit::from(file("cpp"))]),
+        };
+        let (folder, cache) = (workspace::output_folder("bench")?, object_cache()?);
+        let compiler = Compiler::new(driver, &FLAGS)?;
+        let plain = compiler.objects(&units, &cache)?;
+        let instrumented = Compiler::new(driver, &[&FLAGS[..], &[INSTRUMENT]].concat())?
+            .objects(&units, &cache)?;
+
+        let link = |(build, runtime): &(Build, Vec<OsString>)| {
+            let program = folder.join(format!("{}-{}", workload.name, build.suffix()));
+            let objects = match build {
+                Build::Plain => &plain,
+                _ => &instrumented,
+            };
+            compiler.link(objects, runtime, &program)?;
+            Ok((*build, program))
+        };
+        self.runtimes.iter().map(link).collect()
+    }
+}
+
+fn object_cache() -> Result<PathBuf> {
+    workspace::output_folder("bench/objects")
+}
