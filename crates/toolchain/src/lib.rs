@@ -1,1 +1,5 @@
-//! Compiler wrappers, and the runtime that they link.
+//! Compiler wrappers, and the runtime that they link into programs.
+
+pub mod cache;
+pub mod cc;
+pub mod runtime;

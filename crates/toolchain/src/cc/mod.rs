@@ -1,0 +1,80 @@
+//! The C and C++ compiler wrapper.
+//!
+//! One call of the wrapper is one call of the compiler, with the user's inputs and outputs as they
+//! were given. Dependency files, split debug information and saved temporaries therefore land where
+//! the plain compiler puts them.
+
+mod compiler;
+mod flags;
+mod invocation;
+mod response;
+
+use std::ffi::OsString;
+use std::process::Command;
+
+use anyhow::Result;
+
+pub use compiler::Language;
+use compiler::{Compiler, Family};
+use invocation::{Invocation, Product};
+
+use crate::runtime::Runtime;
+
+/// The compiler's command for `args`, with instrumentation and the runtime added.
+pub fn command(language: Language, args: Vec<OsString>) -> Result<Command> {
+    let compiler = Compiler::find(language)?;
+    let mut command = compiler.command();
+    if compiler.is_below_wrapper() {
+        command.args(args);
+        return Ok(command);
+    }
+    let expanded = response::expand([compiler.options(), &args].concat())?;
+    let invocation = Invocation::parse(expanded.args)?;
+    let args = invocation.with_added(added_args(&compiler, &invocation)?);
+    command.args(if expanded.read_files {
+        response::shorten(args)?
+    } else {
+        args
+    });
+    Ok(command)
+}
+
+fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsString>> {
+    let mut added = Vec::new();
+    if invocation.may_generate_code() {
+        added = match compiler.family()? {
+            Family::Gcc => flags::for_gcc(invocation, &flags::unpack_gcc_specs()?),
+            Family::Clang => flags::for_clang(invocation),
+        };
+    }
+    if invocation.product == Product::Executable {
+        added.extend(Runtime::unpack()?.link_args());
+        if invocation.omits_libc {
+            added.push("-lc".into());
+        }
+    }
+    Ok(added)
+}
+
+/// The flags that instrument a source file. They are harmless in a command that also links.
+pub fn compile_flags(language: Language) -> Result<Vec<OsString>> {
+    Ok(match Compiler::find(language)?.family()? {
+        Family::Gcc => flags::gcc_instrumentation(&flags::unpack_gcc_specs()?),
+        Family::Clang => flags::clang_instrumentation(),
+    })
+}
+
+/// The flags that link the runtime into an executable. They go after the program's own inputs.
+pub fn link_flags(language: Language) -> Result<Vec<OsString>> {
+    let mut args = match Compiler::find(language)?.family()? {
+        Family::Gcc => flags::gcc_code_generation(&flags::unpack_gcc_specs()?),
+        Family::Clang => Vec::new(),
+    };
+    args.extend(Runtime::unpack()?.link_args());
+    Ok(args)
+}
+
+#[cfg(test)]
+fn words(line: &str) -> Vec<OsString> {
+    line.split_whitespace().map(OsString::from).collect()
+}
