@@ -1,0 +1,5 @@
+//! The `racewarden` command.
+
+fn main() -> std::process::ExitCode {
+    racewarden::main()
+}

@@ -1,0 +1,40 @@
+//! `racewarden cc` and `racewarden c++`.
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use racewarden_toolchain::cc::{self, Language};
+
+pub const C_HELP: &str = "\
+RACEWARDEN_CC chooses the compiler (default: cc). racewarden-cc is this command as one word.
+
+Examples:
+  racewarden cc -O1 -g -pthread app.c -o app
+  RACEWARDEN_CC=clang make CC=racewarden-cc";
+
+pub const CXX_HELP: &str = "\
+RACEWARDEN_CXX chooses the compiler (default: c++). racewarden-c++ and racewarden-cxx are this
+command as one word.
+
+Examples:
+  racewarden c++ -O1 -g -pthread app.cpp -o app
+  CC=racewarden-cc CXX=racewarden-c++ cmake -B build";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The compiler's arguments
+    pub args: Vec<OsString>,
+}
+
+/// Becomes the compiler, and so returns only an error.
+pub fn execute(language: Language, args: Vec<OsString>) -> Result<ExitCode> {
+    let mut compiler = cc::command(language, args)?;
+    Err(compiler.exec()).with_context(|| {
+        format!(
+            "cannot run the compiler `{}`",
+            compiler.get_program().display()
+        )
+    })
+}

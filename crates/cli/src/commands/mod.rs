@@ -1,0 +1,68 @@
+//! The subcommands of `racewarden`, one a file.
+
+pub mod cc;
+mod flags;
+mod run;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use racewarden_toolchain::cc::Language;
+
+const EXAMPLES: &str = "\
+Examples:
+  racewarden run app.c                                  Build one file and check it
+  racewarden cc -g app.c && racewarden run -- ./a.out   The same in two steps
+  make CC=racewarden-cc CXX=racewarden-c++              Instrument a whole project
+  racewarden run --json races.json -- make check        Check every process of its tests";
+
+/// Finds data races in unmodified programs
+#[derive(Parser)]
+#[command(name = "racewarden", version, after_help = EXAMPLES)]
+enum Command {
+    /// Run the C compiler, with instrumentation and the runtime added
+    #[command(after_help = cc::C_HELP)]
+    Cc(cc::Args),
+    /// Run the C++ compiler, with instrumentation and the runtime added
+    #[command(name = "c++", after_help = cc::CXX_HELP)]
+    Cxx(cc::Args),
+    /// Print the compiler flags, for a build that cannot use the wrappers
+    #[command(after_help = flags::HELP)]
+    Flags(flags::Args),
+    /// Run a command, or one source file, and report what its processes find
+    #[command(after_help = run::HELP, override_usage = run::USAGE)]
+    Run(run::Args),
+}
+
+/// Runs the subcommand that a whole command line names.
+pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
+    // Everything after a compiler's name is the compiler's, `--help` and `--` included.
+    if line
+        .get(1)
+        .is_some_and(|name| name == "cc" || name == "c++")
+    {
+        line.insert(2, "--".into());
+    }
+    match Command::parse_from(line) {
+        Command::Cc(args) => cc::execute(Language::C, args.args),
+        Command::Cxx(args) => cc::execute(Language::Cxx, args.args),
+        Command::Flags(args) => flags::execute(&args),
+        Command::Run(args) => run::execute(&args),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn every_command_has_examples() {
+        super::Command::command().debug_assert();
+        for command in super::Command::command().get_subcommands() {
+            let help = command.get_after_help().unwrap().to_string();
+            assert!(help.contains("Examples:"), "{}", command.get_name());
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! The entry points of Racewarden's executables.
+
+mod alias;
+mod commands;
+mod console;
+mod exit;
+mod session;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use racewarden_toolchain::cc::Language;
+
+/// Runs `racewarden`.
+pub fn main() -> ExitCode {
+    enter(|| commands::dispatch(std::env::args_os().collect()))
+}
+
+/// Runs `racewarden-cc` or `racewarden-c++`.
+pub fn wrapper_main(language: Language) -> ExitCode {
+    enter(|| commands::cc::execute(language, std::env::args_os().skip(1).collect()))
+}
+
+fn enter(command: impl FnOnce() -> Result<ExitCode>) -> ExitCode {
+    alias::complete_installation();
+    command().unwrap_or_else(|error| {
+        console::error(&error);
+        exit::UNUSABLE.into()
+    })
+}

@@ -1,3 +1,0 @@
-//! The `racewarden` command.
-
-fn main() {}

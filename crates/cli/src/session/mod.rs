@@ -1,0 +1,184 @@
+//! One checked run: start the command, gather and print its findings, write the results file and
+//! choose the exit code.
+
+mod options;
+mod processes;
+mod results_file;
+mod signals;
+mod workspace;
+
+use std::io;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode, ExitStatus, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use racewarden_report::journal::{self, Gatherer};
+use racewarden_report::results::{Incomplete, Results};
+use racewarden_report::{Finding, text};
+
+pub use options::Options;
+use processes::Supervisor;
+use workspace::Workspace;
+
+use crate::{console, exit};
+
+/// A run in progress.
+pub struct Session<'a> {
+    options: &'a Options,
+    supervisor: Supervisor,
+    workspace: Workspace,
+    gatherer: Gatherer,
+    /// The findings that have been printed.
+    shown: Vec<Finding>,
+    warnings: Vec<String>,
+}
+
+impl<'a> Session<'a> {
+    /// Conducts a run whose steps are `work`, which returns the checked command's status.
+    ///
+    /// However `work` ends, the results file is written. `how_to_instrument` is the advice for a
+    /// run in which nothing was checked.
+    pub fn conduct(
+        options: &'a Options,
+        how_to_instrument: &str,
+        work: impl FnOnce(&mut Self) -> Result<ExitStatus>,
+    ) -> Result<ExitCode> {
+        if let Some(path) = &options.json {
+            results_file::reserve(path)?;
+        }
+        let (results, status) = match Self::start(options) {
+            Ok(mut session) => {
+                let status = work(&mut session).inspect_err(console::error).ok();
+                (session.finish(status), status)
+            }
+            Err(error) => {
+                console::error(&error);
+                (Results::empty(Incomplete::Failed), None)
+            }
+        };
+
+        let colour = console::colour();
+        for warning in &results.warnings {
+            console::print(&text::warning(warning, colour));
+        }
+        if status.is_some() {
+            console::print(&text::summary(&results, colour));
+        }
+        if results.incomplete == Some(Incomplete::NothingChecked) {
+            console::print(&format!("help: {how_to_instrument}\n"));
+        }
+        if let Some(path) = &options.json {
+            results_file::write(path, &results)?;
+        }
+        Ok(exit::of_run(&results, status).into())
+    }
+
+    fn start(options: &'a Options) -> Result<Self> {
+        let supervisor = Supervisor::new();
+        let workspace = Workspace::create()?;
+        Ok(Self {
+            options,
+            supervisor,
+            gatherer: Gatherer::new(workspace.journal()),
+            workspace,
+            shown: Vec::new(),
+            warnings: Vec::new(),
+        })
+    }
+
+    /// A folder that lasts as long as the run.
+    pub fn scratch_folder(&self) -> Result<PathBuf> {
+        self.workspace.scratch()
+    }
+
+    /// Runs a build step, which must succeed. It gets neither the program's input nor its output.
+    pub fn build(&mut self, command: &mut Command) -> Result<()> {
+        command.stdin(Stdio::null()).stdout(io::stderr());
+        let status = self
+            .supervisor
+            .run(command, || {})
+            .with_context(|| cannot_run(command))?;
+        ensure!(!self.supervisor.interrupted(), "interrupted");
+        ensure!(
+            status.success(),
+            "`{}` failed ({status})",
+            command.get_program().display()
+        );
+        Ok(())
+    }
+
+    /// Runs a command, and prints the findings of the processes below it as they arrive.
+    pub fn check(&mut self, command: &mut Command) -> Result<ExitStatus> {
+        command.env(journal::DIR_VARIABLE, self.workspace.journal());
+        if let Some(value) = self
+            .options
+            .for_runtime(std::env::var_os(options::RUNTIME_VARIABLE))
+        {
+            command.env(options::RUNTIME_VARIABLE, value);
+        }
+        // A poll that fails is made up for by a later one, or reported by `finish`.
+        let mut poll = || {
+            let findings = self.gatherer.poll().unwrap_or_default();
+            show(&findings);
+            self.shown.extend(findings);
+        };
+        let status = self
+            .supervisor
+            .run(command, &mut poll)
+            .with_context(|| cannot_run(command))?;
+        let stragglers = self.supervisor.await_stragglers(&mut poll);
+
+        if status.signal().is_some() && !self.supervisor.interrupted() {
+            let program = command.get_program().display();
+            self.warnings
+                .push(format!("`{program}` was ended by {status}"));
+        }
+        self.warnings.extend(stragglers.iter().map(|child| {
+            format!(
+                "`{}` (process {}) outlived the command; what it and its children find from now \
+                 on is not in these results",
+                child.name,
+                child.pid.as_raw_pid()
+            )
+        }));
+        Ok(status)
+    }
+
+    fn finish(self, status: Option<ExitStatus>) -> Results {
+        let mut results = match self.gatherer.finish() {
+            Ok((late, results)) => {
+                show(&late);
+                results
+            }
+            Err(error) => {
+                let folder = self.workspace.journal().display();
+                let mut results = Results::empty(Incomplete::Failed);
+                results.findings = self.shown;
+                results
+                    .warnings
+                    .push(format!("cannot read the findings in {folder}: {error}"));
+                results
+            }
+        };
+        results.warnings.extend(self.warnings);
+        if results.stats.damaged_records > 0 {
+            results.mark_incomplete(Incomplete::Failed);
+        } else if self.supervisor.interrupted() {
+            results.mark_incomplete(Incomplete::Interrupted);
+        } else if status.is_none() {
+            results.mark_incomplete(Incomplete::Failed);
+        }
+        results
+    }
+}
+
+fn show(findings: &[Finding]) {
+    for finding in findings {
+        console::print(&(text::render(finding, console::colour()) + "\n"));
+    }
+}
+
+fn cannot_run(command: &Command) -> String {
+    format!("cannot run `{}`", command.get_program().display())
+}

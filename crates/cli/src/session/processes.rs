@@ -1,0 +1,148 @@
+//! The processes of a run: the command, and whatever it leaves behind.
+
+use std::fs;
+use std::io;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use rustix::process::{self, Pid, WaitOptions};
+
+use super::signals::{Signals, Stop};
+
+/// How often the caller gets a turn while processes run. Their end is noticed at once.
+const TICK: Duration = Duration::from_millis(50);
+
+/// How long processes may outlive the command. A daemon never ends, so there has to be a limit.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// A child of this process.
+pub struct Child {
+    pub pid: Pid,
+    pub name: String,
+}
+
+/// Starts commands and waits for them. It reaps every child of this process.
+pub struct Supervisor {
+    signals: Signals,
+    /// Children from before the `exec` of this program, such as a shell's `>(tee log)`.
+    inherited: Vec<Pid>,
+    stop: Option<Stop>,
+}
+
+impl Supervisor {
+    pub fn new() -> Self {
+        let signals = Signals::watch();
+        // Orphans become children of this process, which is how they are noticed. Where the kernel
+        // refuses, the run works as it otherwise would, without waiting for them.
+        let _ = process::set_child_subreaper(Some(process::getpid()));
+        let inherited = living_children().iter().map(|child| child.pid).collect();
+        Self {
+            signals,
+            inherited,
+            stop: None,
+        }
+    }
+
+    /// Whether a signal has asked the run to stop.
+    pub fn interrupted(&self) -> bool {
+        self.stop.is_some()
+    }
+
+    /// Runs `command` to its end, passing on requests to stop and calling `tick` now and then.
+    pub fn run(&mut self, command: &mut Command, mut tick: impl FnMut()) -> io::Result<ExitStatus> {
+        self.signals.unblock_in(command);
+        let pid = Pid::from_child(&command.spawn()?);
+        let mut ticked = Instant::now();
+        loop {
+            if let Some(stop) = self.signals.wait(TICK) {
+                self.stop = Some(stop);
+                forward(stop, pid);
+            }
+            while let Some((ended, status)) = process::wait(WaitOptions::NOHANG)? {
+                if ended == pid {
+                    return Ok(ExitStatus::from_raw(status.as_raw()));
+                }
+            }
+            if ticked.elapsed() >= TICK {
+                tick();
+                ticked = Instant::now();
+            }
+        }
+    }
+
+    /// Gives the processes that outlived the command a moment to end, and returns those that did
+    /// not. They are left running, unless the run has been asked to stop.
+    pub fn await_stragglers(&mut self, mut tick: impl FnMut()) -> Vec<Child> {
+        let deadline = Instant::now() + GRACE;
+        let mut told = Vec::new();
+        loop {
+            let mut stragglers = living_children();
+            stragglers.retain(|child| !self.inherited.contains(&child.pid));
+            if stragglers.is_empty() || Instant::now() >= deadline {
+                return stragglers;
+            }
+            if let Some(stop) = self.stop {
+                for child in &stragglers {
+                    if !told.contains(&child.pid) {
+                        forward(stop, child.pid);
+                        told.push(child.pid);
+                    }
+                }
+            }
+            self.stop = self.signals.wait(TICK).or(self.stop);
+            tick();
+        }
+    }
+}
+
+fn forward(stop: Stop, pid: Pid) {
+    if !stop.from_keyboard {
+        // A child that has changed its user may refuse the signal. The run then goes on.
+        let _ = process::kill_process(pid, stop.signal);
+    }
+}
+
+/// Reaps the children that have ended, and lists the rest.
+fn living_children() -> Vec<Child> {
+    loop {
+        match process::wait(WaitOptions::NOHANG) {
+            Ok(Some(_)) | Err(Errno::INTR) => {}
+            Ok(None) => break,
+            Err(_) => return Vec::new(),
+        }
+    }
+    let this = process::getpid();
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries
+        .filter_map(|entry| parse_stat(&fs::read(entry.path().join("stat")).ok()?))
+        .filter_map(|(child, parent)| (parent == this).then_some(child))
+        .collect()
+}
+
+/// A process and its parent, from `PID (NAME) STATE PARENT ...`. The name may hold any byte.
+fn parse_stat(stat: &[u8]) -> Option<(Child, Pid)> {
+    let stat = String::from_utf8_lossy(stat);
+    let (pid, rest) = stat.split_once(" (")?;
+    let (name, rest) = rest.rsplit_once(") ")?;
+    let parse = |number: &str| Pid::from_raw(number.parse().ok()?);
+    let child = Child {
+        pid: parse(pid)?,
+        name: name.into(),
+    };
+    Some((child, parse(rest.split(' ').nth(1)?)?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_may_look_like_the_other_fields() {
+        let (child, parent) = parse_stat(b"12 (a) S 9 (b) R 34 5 6").unwrap();
+        assert_eq!((child.pid.as_raw_pid(), parent.as_raw_pid()), (12, 34));
+        assert_eq!(child.name, "a) S 9 (b");
+        assert!(parse_stat(b"cpu 1 2 3").is_none());
+    }
+}
