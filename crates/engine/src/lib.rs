@@ -1,1 +1,33 @@
 //! The rules of race detection, with no I/O.
+//!
+//! Two accesses race if they touch the same byte, at least one writes, at least one is not atomic,
+//! and neither happens before the other (C++20 [intro.races]). Happens-before is tracked with
+//! vector clocks, and an access is remembered by its thread and epoch alone, as in Flanagan and
+//! Freund, "FastTrack" (PLDI 2009).
+//!
+//! The engine is exact for the one execution that it is shown. It says nothing of races that only
+//! another schedule would have.
+
+#![forbid(unsafe_code)]
+
+mod atomic;
+mod barrier;
+mod cell;
+mod clock;
+mod ids;
+mod lock;
+mod order;
+#[cfg(any(test, feature = "reference"))]
+pub mod reference;
+mod released;
+mod thread;
+
+pub use atomic::Atomic;
+pub use barrier::Barrier;
+pub use cell::{AccessKind, Bytes, Cell, WORD_BYTES};
+pub use clock::{Epoch, Stamp, ThreadId, VectorClock};
+pub use ids::IdPool;
+pub use lock::{Lock, LockMode};
+pub use order::{LoadOrder, Order, StoreOrder};
+pub use released::Released;
+pub use thread::ThreadClocks;

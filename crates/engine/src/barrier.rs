@@ -1,0 +1,57 @@
+//! Barriers: the arrivals of a phase happen before its departures, and no earlier phase's
+//! (POSIX `pthread_barrier_wait`).
+
+use crate::released::Released;
+use crate::thread::ThreadClocks;
+
+/// The phase of a barrier that is filling up.
+#[derive(Clone, Debug)]
+pub struct Barrier {
+    parties: u32,
+    arrived: u32,
+    phase: Released,
+}
+
+impl Barrier {
+    /// A barrier for `parties` threads at a time.
+    pub fn new(parties: u32) -> Self {
+        Self {
+            parties,
+            arrived: 0,
+            phase: Released::default(),
+        }
+    }
+
+    /// The last thread to arrive gets the phase, which each party acquires as it leaves.
+    pub fn arrive(&mut self, thread: &mut ThreadClocks) -> Option<Released> {
+        thread.release(&mut self.phase);
+        self.arrived += 1;
+        (self.arrived >= self.parties).then(|| {
+            self.arrived = 0;
+            std::mem::take(&mut self.phase)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::IdPool;
+
+    #[test]
+    fn a_slow_leaver_does_not_see_the_next_phase() {
+        let mut ids = IdPool::new();
+        let mut fast = ThreadClocks::new(ids.fresh().unwrap());
+        let mut slow = ThreadClocks::new(ids.fresh().unwrap());
+        let mut barrier = Barrier::new(2);
+        let before = fast.stamp();
+        assert!(barrier.arrive(&mut slow).is_none());
+        let phase = barrier.arrive(&mut fast).unwrap();
+        fast.acquire(&phase);
+        let between = fast.stamp();
+        assert!(barrier.arrive(&mut fast).is_none());
+        slow.acquire(&phase);
+        assert!(slow.clock().has_seen(before));
+        assert!(!slow.clock().has_seen(between));
+    }
+}

@@ -1,0 +1,53 @@
+//! Mutexes and read/write locks (C++20 [thread.mutex.requirements], [thread.sharedmutex]).
+
+use crate::clock::Stamp;
+use crate::released::Released;
+use crate::thread::ThreadClocks;
+
+/// How a lock is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum LockMode {
+    /// By one thread: a mutex, or a write lock.
+    Exclusive,
+    /// By any number of threads: a read lock.
+    Shared,
+}
+
+/// What a lock's past holders have released.
+#[derive(Clone, Debug, Default)]
+pub struct Lock {
+    by_writers: Released,
+    by_readers: Option<Box<Released>>,
+}
+
+impl Lock {
+    /// Whoever has seen this stamp learns nothing by locking.
+    #[inline]
+    pub fn summary(&self) -> Stamp {
+        match &self.by_readers {
+            Some(readers) if readers.summary() != Stamp::ORIGIN => Stamp::NEVER,
+            _ => self.by_writers.summary(),
+        }
+    }
+
+    /// An exclusive unlock happens before every later lock, a shared one before exclusive locks
+    /// only. An attempt that fails orders nothing.
+    #[inline]
+    pub fn lock(&mut self, thread: &mut ThreadClocks, mode: LockMode) {
+        thread.acquire(&self.by_writers);
+        if let (LockMode::Exclusive, Some(readers)) = (mode, &mut self.by_readers) {
+            thread.acquire(readers);
+            // The writer's unlock passes these on.
+            readers.clear();
+        }
+    }
+
+    /// The other half of [`lock`](Self::lock).
+    #[inline]
+    pub fn unlock(&mut self, thread: &mut ThreadClocks, mode: LockMode) {
+        thread.release(match mode {
+            LockMode::Exclusive => &mut self.by_writers,
+            LockMode::Shared => self.by_readers.get_or_insert_default(),
+        });
+    }
+}
