@@ -10,11 +10,20 @@ use crate::cache;
 
 /// gcc's driver links libtsan whenever it sees `-fsanitize=thread`. These specs hand the option to
 /// the preprocessor, the compiler proper and the link-time optimiser, past the driver.
-const GCC_SPECS: &str =
-    "*cc1_options:\n+ -fsanitize=thread\n\n*cpp_options:\n+ -fsanitize=thread\n\n";
+///
+/// `%{v:}` expands to nothing. It keeps the space before it, without which Debian's gcc joins the
+/// option to the next one under `-save-temps`.
+const GCC_SPECS: &str = "\
+*cc1_options:
++ -fsanitize=thread %{v:}
+
+*cpp_options:
++ -fsanitize=thread %{v:}
+
+";
 
 /// Compiler caches key on the path of the specs, so other specs need another name.
-const GCC_SPECS_NAME: &str = "gcc-thread-1.specs";
+const GCC_SPECS_NAME: &str = "gcc-thread-2.specs";
 
 /// gcc turns small calls of these into plain stores after its instrumentation pass, where neither
 /// a hook nor an interceptor sees them.
