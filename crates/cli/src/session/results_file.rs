@@ -1,6 +1,7 @@
 //! The file that `--json` names.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -20,7 +21,21 @@ pub fn reserve(path: &Path) -> Result<()> {
 }
 
 pub fn write(path: &Path, results: &Results) -> Result<()> {
-    results.write(path).with_context(|| failure(path))
+    let written = if is_stream(path) {
+        append(path, results)
+    } else {
+        results.write(path)
+    };
+    written.with_context(|| failure(path))
+}
+
+/// Standard output may be a file, and what the program printed there must stay.
+fn append(path: &Path, results: &Results) -> io::Result<()> {
+    let json = serde_json::to_string_pretty(results)? + "\n";
+    File::options()
+        .append(true)
+        .open(path)?
+        .write_all(json.as_bytes())
 }
 
 /// Whether whatever is written there stays, as on a pipe or `/dev/stdout`.
