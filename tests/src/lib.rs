@@ -1,1 +1,11 @@
-//! Helpers for the end-to-end tests.
+//! Helpers for the end-to-end tests, which use Racewarden only through its commands.
+
+mod process;
+mod results;
+mod sandbox;
+mod tools;
+
+pub use process::{Outcome, Run, Running};
+pub use results::Results;
+pub use sandbox::Sandbox;
+pub use tools::{Compiler, bin_folder, compilers, is_usable, repository};

@@ -1,0 +1,121 @@
+//! The programs that the tests run: Racewarden's commands, compilers and build systems.
+
+use std::env;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use crate::{Run, Running};
+
+/// Names a folder of installed commands to test, in place of the checkout's.
+const BIN_VARIABLE: &str = "RACEWARDEN_TEST_BIN_DIR";
+
+/// The root of the checkout.
+pub fn repository() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// The folder with `racewarden` in it.
+pub fn bin_folder() -> &'static Path {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let folder = match env::var_os(BIN_VARIABLE) {
+            Some(folder) => std::path::absolute(folder).unwrap(),
+            None => build_commands(),
+        };
+        // The first command to run makes the name `racewarden-c++`.
+        Command::new(folder.join("racewarden"))
+            .arg("--version")
+            .run()
+            .ok();
+        folder
+    });
+    &FOLDER
+}
+
+/// Cargo does not build one package's executables for the tests of another, so this asks it to.
+fn build_commands() -> PathBuf {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(repository());
+    cargo.args([
+        "build",
+        "--package",
+        "racewarden",
+        "--message-format=json-render-diagnostics",
+    ]);
+    cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    let built = Running::start(&mut cargo, "")
+        .finish_within(Duration::from_secs(1800))
+        .ok();
+    let executable = built.stdout.lines().find_map(|line| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        message["executable"].as_str().map(PathBuf::from)
+    });
+    executable
+        .expect("cargo built no executable")
+        .parent()
+        .unwrap()
+        .into()
+}
+
+fn is_installed(program: &str) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path).any(|folder| folder.join(program).is_file())
+}
+
+/// Whether an optional program is installed. If it is not, this says that the test is skipped, or
+/// fails the test when `CI` is `true`.
+pub fn is_usable(program: &str) -> bool {
+    if is_installed(program) {
+        return true;
+    }
+    assert!(
+        env::var("CI").as_deref() != Ok("true"),
+        "{program} is not installed, and CI=true"
+    );
+    // Unlike `eprintln!`, this is shown for a test that passes.
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let notice = format!("{test}: skipped what needs {program}, which is not installed\n");
+    io::stderr().write_all(notice.as_bytes()).unwrap();
+    false
+}
+
+/// A C compiler and its C++ twin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Compiler {
+    /// `gcc` or `clang`.
+    pub family: &'static str,
+    /// The C compiler's command.
+    pub cc: &'static str,
+    /// The C++ compiler's command.
+    pub cxx: &'static str,
+}
+
+impl Compiler {
+    /// gcc, which the tests require.
+    pub const GCC: Self = Self {
+        family: "gcc",
+        cc: "gcc",
+        cxx: "g++",
+    };
+
+    /// clang 22, or else the default clang. It may not be installed.
+    pub fn clang() -> Self {
+        let (cc, cxx) = match is_installed("clang-22") {
+            true => ("clang-22", "clang++-22"),
+            false => ("clang", "clang++"),
+        };
+        Self {
+            family: "clang",
+            cc,
+            cxx,
+        }
+    }
+}
+
+/// gcc, and clang if it [`is_usable`].
+pub fn compilers() -> Vec<Compiler> {
+    let clang = Some(Compiler::clang()).filter(|clang| is_usable(clang.cc));
+    [Compiler::GCC].into_iter().chain(clang).collect()
+}

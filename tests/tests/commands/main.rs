@@ -1,0 +1,9 @@
+//! End-to-end tests of the commands. The programs that they build are in `tests/programs`.
+
+mod build_systems;
+mod cache;
+mod compiler_choice;
+mod findings;
+mod linking;
+mod run;
+mod wrapper;
