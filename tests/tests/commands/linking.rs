@@ -82,6 +82,8 @@ fn with_a_shared_library() {
          racewarden cc caller.c ./libcalls.so",
         "racewarden cc -Werror -shared -fPIC -Wl,-z,defs library.c -o libcalls.so
          racewarden cc loader.c",
+        "racewarden cc -shared -fPIC library.c -o libcalls.so
+         racewarden cc loader.c -Wl,--exclude-libs,ALL",
     ];
     assert_builds(&lines, "library.c");
 }

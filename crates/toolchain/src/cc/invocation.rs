@@ -124,9 +124,11 @@ impl Invocation {
                  -static-libstdc++ can stay)"
             );
         }
-        if product == Product::SharedLibrary {
-            kept = linker::allow_undefined(kept);
-        }
+        let mut kept = match product {
+            Product::SharedLibrary => linker::allow_undefined(kept),
+            Product::Executable => linker::allow_exports(kept),
+            _ => kept,
+        };
         sanitizers.drop_runtime_choice(&mut kept);
         Ok(Self {
             product,

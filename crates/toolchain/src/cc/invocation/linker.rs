@@ -17,52 +17,84 @@ pub fn product_of(option: &str) -> Option<Product> {
 /// Drops the options that forbid undefined symbols in a shared library, since the hooks are among
 /// them. No option that excepts some symbols, or undoes these, is known to every linker.
 pub fn allow_undefined(args: Vec<OsString>) -> Vec<OsString> {
-    let mut kept = Vec::new();
-    // Whether the last linker word was a `-z`, held back until its keyword is known.
-    let mut after_z = false;
-    let mut filter = |word: &str| -> Vec<String> {
-        match (std::mem::take(&mut after_z), word) {
-            (true, "defs") => Vec::new(),
-            (true, _) => vec!["-z".into(), word.into()],
-            (false, "-z") => {
-                after_z = true;
-                Vec::new()
-            }
-            (false, _) if forbids_undefined(word) => Vec::new(),
-            (false, _) => vec![word.into()],
-        }
-    };
-    let mut args = args.into_iter().peekable();
-    while let Some(arg) = args.next() {
-        let next = args.peek().and_then(|next| next.to_str());
-        match (arg.to_str(), next) {
-            (Some("-z"), Some("defs")) => drop(args.next()),
-            (Some("-zdefs" | "--no-undefined"), _) => {}
-            (Some("-Xlinker"), Some(word)) => {
-                kept.extend(
-                    filter(word)
-                        .into_iter()
-                        .flat_map(|w| ["-Xlinker".into(), w.into()]),
-                );
-                args.next();
-            }
-            (Some(text), _) if text.starts_with("-Wl,") => {
-                let words: Vec<_> = text.split(',').skip(1).flat_map(&mut filter).collect();
-                kept.extend((!words.is_empty()).then(|| format!("-Wl,{}", words.join(",")).into()));
-            }
-            _ => kept.push(arg),
-        }
+    let whole = [
+        "no-undefined",
+        "zdefs",
+        "unresolved-symbols=report-all",
+        "unresolved-symbols=ignore-in-shared-libs",
+    ];
+    Unwanted {
+        whole: &whole,
+        pair: ("-z", "defs"),
     }
-    kept
+    .drop_from(args)
 }
 
-fn forbids_undefined(word: &str) -> bool {
-    word.starts_with('-')
-        && matches!(
-            word.trim_start_matches('-'),
-            "no-undefined"
-                | "zdefs"
-                | "unresolved-symbols=report-all"
-                | "unresolved-symbols=ignore-in-shared-libs"
-        )
+/// Drops `--exclude-libs ALL` from an executable's link. It would hide the runtime, whose
+/// interceptors would then miss the calls of shared libraries.
+pub fn allow_exports(args: Vec<OsString>) -> Vec<OsString> {
+    Unwanted {
+        whole: &["exclude-libs=ALL"],
+        pair: ("--exclude-libs", "ALL"),
+    }
+    .drop_from(args)
+}
+
+/// Linker options, however they are spread over `-Wl` and `-Xlinker`.
+struct Unwanted<'a> {
+    /// Options of one word, without their one or two dashes.
+    whole: &'a [&'a str],
+    /// An option and its value.
+    pair: (&'a str, &'a str),
+}
+
+impl Unwanted<'_> {
+    fn drop_from(&self, args: Vec<OsString>) -> Vec<OsString> {
+        let mut kept = Vec::new();
+        let mut held = false;
+        let mut args = args.into_iter().peekable();
+        while let Some(arg) = args.next() {
+            let next = args.peek().and_then(|next| next.to_str());
+            match (arg.to_str(), next) {
+                (Some(option), Some(value)) if (option, value) == self.pair => drop(args.next()),
+                (Some(option), _) if self.is_whole(option) => {}
+                (Some("-Xlinker"), Some(word)) => {
+                    let words = self.filter(word, &mut held).into_iter();
+                    kept.extend(words.flat_map(|word| ["-Xlinker".into(), word.into()]));
+                    args.next();
+                }
+                (Some(text), _) if text.starts_with("-Wl,") => {
+                    let words = text.split(',').skip(1);
+                    let words: Vec<_> = words.flat_map(|it| self.filter(it, &mut held)).collect();
+                    if !words.is_empty() {
+                        kept.push(format!("-Wl,{}", words.join(",")).into());
+                    }
+                }
+                _ => kept.push(arg),
+            }
+        }
+        kept
+    }
+
+    /// What to pass on for one word. The pair's option is `held` back until its value is known.
+    fn filter<'a>(&'a self, word: &'a str, held: &mut bool) -> Vec<&'a str> {
+        let (option, value) = self.pair;
+        if std::mem::take(held) {
+            return if word == value {
+                Vec::new()
+            } else {
+                vec![option, word]
+            };
+        }
+        *held = word == option;
+        if *held || self.is_whole(word) {
+            Vec::new()
+        } else {
+            vec![word]
+        }
+    }
+
+    fn is_whole(&self, word: &str) -> bool {
+        word.starts_with('-') && self.whole.contains(&word.trim_start_matches('-'))
+    }
 }

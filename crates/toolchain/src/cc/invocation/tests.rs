@@ -164,3 +164,17 @@ fn added_flags_come_before_a_double_dash() {
         words("-c -g -- a.c")
     );
 }
+
+#[test]
+fn executables_may_not_hide_the_runtime() {
+    check_kept(
+        "a.o -Wl,--exclude-libs,ALL -Wl,-O1,--exclude-libs=ALL",
+        "a.o -Wl,-O1",
+    );
+    for line in [
+        "a.o -Wl,--exclude-libs,libz.a",
+        "-shared a.o -Wl,--exclude-libs,ALL",
+    ] {
+        check_kept(line, line);
+    }
+}
