@@ -23,10 +23,10 @@ Examples:
 #[command(name = "racewarden", version, after_help = EXAMPLES)]
 enum Command {
     /// Run the C compiler, with instrumentation and the runtime added
-    #[command(after_help = cc::C_HELP)]
+    #[command(after_help = cc::C_HELP, disable_help_flag = true)]
     Cc(cc::Args),
     /// Run the C++ compiler, with instrumentation and the runtime added
-    #[command(name = "c++", after_help = cc::CXX_HELP)]
+    #[command(name = "c++", after_help = cc::CXX_HELP, disable_help_flag = true)]
     Cxx(cc::Args),
     /// Print the compiler flags, for a build that cannot use the wrappers
     #[command(after_help = flags::HELP)]

@@ -98,7 +98,8 @@ impl Supervisor {
 }
 
 fn forward(stop: Stop, pid: Pid) {
-    if !stop.from_keyboard {
+    let has_it = stop.from_keyboard && process::getpgid(Some(pid)) == Ok(process::getpgrp());
+    if !has_it {
         // A child that has changed its user may refuse the signal. The run then goes on.
         let _ = process::kill_process(pid, stop.signal);
     }

@@ -15,7 +15,7 @@ const STOPS: [Signal; 4] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::TERM
 #[derive(Clone, Copy)]
 pub struct Stop {
     pub signal: Signal,
-    /// Whether it came from the keyboard, and so reached the command's processes too.
+    /// Whether it came from the keyboard, and so reached the whole process group.
     pub from_keyboard: bool,
 }
 
