@@ -64,8 +64,9 @@ impl Build {
             }
             Self::Tsan => vec![INSTRUMENT.into()],
             Self::Racewarden => {
-                let racewarden = workspace::build_racewarden()?;
-                let flags = output_of(Command::new(racewarden).args(["flags", "link"]))?;
+                let mut racewarden = Command::new(workspace::build_racewarden()?);
+                racewarden.env("RACEWARDEN_CC", CLANG);
+                let flags = output_of(racewarden.args(["flags", "link"]))?;
                 flags.split_whitespace().map(OsString::from).collect()
             }
         })
