@@ -1,1 +1,24 @@
 //! The library that is linked into checked programs.
+//!
+//! `abi` has the hooks that compilers call, and `intercept` the library functions that we stand in
+//! for. Both turn what the program does into calls on its `thread`, which applies the engine's
+//! rules to the `shadow` and to the objects found through it, and keeps a `history`. A conflict
+//! goes to `report`.
+//!
+//! The toolchain's build script makes one object of this crate in which only the hooks and the
+//! interceptors are global. It also points every call that this crate or its `std` makes of an
+//! intercepted function at the real one, so `libc::memcpy` here is never checked.
+
+mod abi;
+mod arch;
+mod barrier;
+mod heap;
+mod history;
+mod intercept;
+mod options;
+mod process;
+mod report;
+mod shadow;
+mod stacks;
+mod sys;
+mod thread;

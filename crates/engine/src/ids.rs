@@ -67,6 +67,19 @@ impl IdPool {
     pub fn join_all_retired(&self, thread: &mut ThreadClocks) {
         thread.learn(&self.past);
     }
+
+    /// Every other thread has stopped for good, as in the child of a fork, and all that they did
+    /// happens before the next step of `survivor`. Their ids are not used again.
+    pub fn leave_only(&mut self, survivor: &mut ThreadClocks) {
+        let mut ends = VectorClock::new();
+        for thread in (1..=self.highest).map(ThreadId) {
+            if thread != survivor.stamp().thread() {
+                ends.set(Stamp::new(thread, Epoch(u32::MAX)));
+            }
+        }
+        survivor.learn(&ends);
+        self.retired.clear();
+    }
 }
 
 #[cfg(test)]
@@ -113,6 +126,17 @@ mod tests {
         assert_eq!(ids.take(parent.clock()), None);
         ids.join_all_retired(&mut parent);
         assert_eq!(ids.take(parent.clock()).unwrap().thread(), ThreadId(2));
+    }
+
+    #[test]
+    fn the_survivor_of_a_fork_has_seen_the_others_but_not_its_own_children() {
+        let mut ids = IdPool::new();
+        let (mut parent, other) = parent_and_child(&mut ids);
+        ids.leave_only(&mut parent);
+        let child = parent.spawn(ids.take(parent.clock()).unwrap());
+        assert!(child.clock().has_seen(other.stamp()));
+        assert!(!parent.clock().has_seen(child.stamp()));
+        assert!(!child.clock().has_seen(parent.stamp()));
     }
 
     #[test]

@@ -1,0 +1,176 @@
+//! Builds the runtime that the commands carry.
+//!
+//! The runtime crate is compiled with its own profile, whatever this one is, and made into a single
+//! object. Only the hooks and the interceptors are global in it, so its `std` neither clashes with
+//! nor binds to a Rust program's. Its own calls of intercepted functions reach the real ones.
+
+use std::collections::BTreeSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+const TARGET: &str = "x86_64-unknown-linux-gnu";
+
+/// An interceptor's symbol has this before its name until the runtime's own calls are bound.
+const PUBLIC_PREFIX: &str = "__racewarden_public_";
+
+/// The prefixes of the symbols that are exported under the names that they have.
+const EXPORTED_PREFIXES: [&str; 2] = ["__tsan_", "__interceptor_"];
+
+/// What the runtime is made from, relative to the workspace.
+const SOURCES: [&str; 9] = [
+    "Cargo.toml",
+    "runtime",
+    "crates/engine/Cargo.toml",
+    "crates/engine/src",
+    "crates/report/Cargo.toml",
+    "crates/report/src",
+    "crates/symbolize/Cargo.toml",
+    "crates/symbolize/src",
+    "Cargo.lock",
+];
+
+fn main() -> Result<()> {
+    let out = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
+    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    for source in SOURCES {
+        println!(
+            "cargo::rerun-if-changed={}",
+            workspace.join(source).display()
+        );
+    }
+    let library = compile(&workspace, &out)?;
+    isolate(&library, &out)?;
+
+    let mut hasher = DefaultHasher::new();
+    for product in ["libracewarden.a", "exports.list"] {
+        fs::read(out.join(product))?.hash(&mut hasher);
+    }
+    println!(
+        "cargo::rustc-env=RACEWARDEN_RUNTIME_HASH={:016x}",
+        hasher.finish()
+    );
+    Ok(())
+}
+
+/// Gives what the command printed.
+fn run(command: &mut Command) -> Result<String> {
+    let program = command.get_program().display().to_string();
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {program}"))?;
+    let errors = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{program} failed:\n{errors}");
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// Gives the path of the runtime crate as a static library.
+fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
+    // OUT_DIR is TARGET_DIR/PROFILE/build/PACKAGE/out. Every profile shares the one build.
+    let target_dir = out.ancestors().nth(4).unwrap_or(out).join("runtime-build");
+    let mut cargo = Command::new(env::var_os("CARGO").context("CARGO is not set")?);
+    cargo
+        .args([
+            "rustc",
+            "--package",
+            "racewarden-runtime",
+            "--crate-type",
+            "staticlib",
+        ])
+        .args(["--profile", "runtime", "--target", TARGET, "--target-dir"])
+        .arg(&target_dir)
+        .current_dir(workspace)
+        // C++ exceptions and thread cancellation unwind through interceptors.
+        .env("CARGO_ENCODED_RUSTFLAGS", "-Cforce-unwind-tables=yes")
+        .env_remove("RUSTC_WORKSPACE_WRAPPER");
+    run(&mut cargo)?;
+    Ok(target_dir
+        .join(TARGET)
+        .join("runtime/libracewarden_runtime.a"))
+}
+
+/// The names of the global symbols that `nm` lists with `filter`.
+fn symbols(file: &Path, filter: &str) -> Result<BTreeSet<String>> {
+    // Naming the format keeps `nm` from handing the embedded bitcode to a linker plugin.
+    let options = [
+        "--target=elf64-x86-64",
+        "--portability",
+        "--extern-only",
+        filter,
+    ];
+    let listing = run(Command::new("nm").args(options).arg(file))?;
+    Ok(listing
+        .lines()
+        .filter_map(|line| Some(line.split_once(' ')?.0.to_owned()))
+        .collect())
+}
+
+fn isolate(library: &Path, out: &Path) -> Result<()> {
+    let defined = symbols(library, "--defined-only")?;
+    let intercepted: Vec<&str> = defined
+        .iter()
+        .filter_map(|name| name.strip_prefix(PUBLIC_PREFIX))
+        .collect();
+    let is_exported = |name: &&str| {
+        EXPORTED_PREFIXES
+            .iter()
+            .any(|prefix| name.starts_with(prefix))
+    };
+    let hooks: Vec<&str> = defined
+        .iter()
+        .map(String::as_str)
+        .filter(is_exported)
+        .collect();
+    ensure!(
+        !intercepted.is_empty() && !hooks.is_empty(),
+        "{} has no hooks",
+        library.display()
+    );
+    let exported = [&hooks[..], &intercepted].concat();
+
+    let object = out.join("racewarden.o");
+    run(Command::new("ld")
+        .args([
+            "--relocatable",
+            "--force-group-allocation",
+            "--strip-debug",
+            "--undefined=__tsan_init",
+        ])
+        .args(intercepted.iter().map(|name| format!("--wrap={name}")))
+        .arg(library)
+        .arg("-o")
+        .arg(&object))?;
+    // Interceptors are weak, so that a program may define its own `malloc` or `operator new`.
+    run(Command::new("objcopy")
+        .args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"])
+        .args(
+            intercepted
+                .iter()
+                .map(|name| format!("--redefine-sym={PUBLIC_PREFIX}{name}={name}")),
+        )
+        .args(
+            intercepted
+                .iter()
+                .map(|name| format!("--weaken-symbol={name}")),
+        )
+        .args(
+            exported
+                .iter()
+                .map(|name| format!("--keep-global-symbol={name}")),
+        )
+        .arg(&object))?;
+
+    let archive = out.join("libracewarden.a");
+    if archive.exists() {
+        fs::remove_file(&archive)?;
+    }
+    run(Command::new("ar").arg("rcsD").arg(&archive).arg(&object))?;
+    fs::write(
+        out.join("exports.list"),
+        format!("{{\n{};\n}};\n", exported.join(";\n")),
+    )?;
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! Atomic operations and fences. Each hook performs its operation, at least as strongly as asked.
+
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::sync::atomic::{compiler_fence, fence};
+
+use portable_atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicU128};
+use racewarden_engine::{Order, StoreOrder};
+
+use crate::arch::stubs::hook_stub;
+use crate::arch::tls;
+use crate::stacks::Site;
+use crate::thread::Thread;
+
+/// Reads a `memory_order`. gcc sets higher bits for `__sync` builtins and lock elision.
+#[inline(always)]
+fn order(code: c_int) -> Order {
+    match code & 0xff {
+        0 => Order::Relaxed,
+        // Compilers treat consume as acquire.
+        1 | 2 => Order::Acquire,
+        3 => Order::Release,
+        4 => Order::AcqRel,
+        _ => Order::SeqCst,
+    }
+}
+
+#[inline(always)]
+fn site() -> Site {
+    Site::hook(tls::caller::get())
+}
+
+#[inline(always)]
+fn modify<A, T>(
+    atomic: &A,
+    success: c_int,
+    failure: c_int,
+    operation: impl Fn() -> Result<T, T>,
+) -> Result<T, T> {
+    let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+    let orders = (order(success), order(failure).load());
+    Thread::with(|thread| thread.atomic_modify(site, address, orders, &operation))
+        .unwrap_or_else(operation)
+}
+
+/// The hooks take references: the program passes the address of an atomic object that it may use.
+macro_rules! atomic_hooks {
+    ($module:ident, $bits:literal, $atomic:ty, $value:ty) => {
+        mod $module {
+            use super::*;
+
+            hook_stub!(concat!("__tsan_atomic", $bits, "_load"), load);
+            extern "C" fn load(atomic: &$atomic, code: c_int) -> $value {
+                let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+                let load = || atomic.load(SeqCst);
+                Thread::with(|thread| thread.atomic_load(site, address, order(code).load(), load))
+                    .unwrap_or_else(load)
+            }
+
+            hook_stub!(concat!("__tsan_atomic", $bits, "_store"), store);
+            extern "C" fn store(atomic: &$atomic, value: $value, code: c_int) {
+                let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+                let order = order(code).store();
+                let store = || match order {
+                    StoreOrder::SeqCst => atomic.store(value, SeqCst),
+                    _ => atomic.store(value, Release),
+                };
+                Thread::with(|thread| thread.atomic_store(site, address, $bits / 8, order, store))
+                    .unwrap_or_else(store)
+            }
+
+            atomic_hooks!(@modify $bits, $atomic, $value: exchange swap, fetch_add fetch_add,
+                fetch_sub fetch_sub, fetch_and fetch_and, fetch_or fetch_or, fetch_xor fetch_xor,
+                fetch_nand fetch_nand);
+
+            hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_val"), compare_and_swap);
+            extern "C" fn compare_and_swap(
+                atomic: &$atomic, expected: $value, new: $value, success: c_int, failure: c_int,
+            ) -> $value {
+                let operation = || atomic.compare_exchange(expected, new, SeqCst, SeqCst);
+                modify(atomic, success, failure, operation).unwrap_or_else(|seen| seen)
+            }
+
+            hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_strong"), compare_exchange);
+            hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_weak"), compare_exchange);
+            unsafe extern "C" fn compare_exchange(
+                atomic: &$atomic, expected: *mut $value, new: $value, success: c_int, failure: c_int,
+            ) -> c_int {
+                // SAFETY: the program passes its own variable. On success another thread may own
+                // it already, so it is written on failure only.
+                unsafe {
+                    let wanted = expected.read_unaligned();
+                    let seen = compare_and_swap(atomic, wanted, new, success, failure);
+                    if seen != wanted {
+                        expected.write_unaligned(seen);
+                    }
+                    c_int::from(seen == wanted)
+                }
+            }
+        }
+    };
+    (@modify $bits:literal, $atomic:ty, $value:ty: $($hook:ident $method:ident),*) => {$(
+        hook_stub!(concat!("__tsan_atomic", $bits, "_", stringify!($hook)), $hook);
+        extern "C" fn $hook(atomic: &$atomic, value: $value, code: c_int) -> $value {
+            modify(atomic, code, code, || Ok(atomic.$method(value, SeqCst))).unwrap_or_else(|old| old)
+        }
+    )*};
+}
+
+atomic_hooks!(bits8, 8, AtomicU8, u8);
+atomic_hooks!(bits16, 16, AtomicU16, u16);
+atomic_hooks!(bits32, 32, AtomicU32, u32);
+atomic_hooks!(bits64, 64, AtomicU64, u64);
+atomic_hooks!(bits128, 128, AtomicU128, u128);
+
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_atomic_thread_fence(code: c_int) {
+    Thread::with(|thread| thread.fence(order(code)));
+    match order(code) {
+        Order::SeqCst => fence(SeqCst),
+        _ => fence(std::sync::atomic::Ordering::AcqRel),
+    }
+}
+
+/// Orders a thread with its own signal handlers, which program order does already.
+#[unsafe(no_mangle)]
+extern "C" fn __tsan_atomic_signal_fence(_code: c_int) {
+    compiler_fence(SeqCst);
+}

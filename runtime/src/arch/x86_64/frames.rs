@@ -1,0 +1,94 @@
+//! Stack frames that Rust cannot write: one on another stack, and one that sees unwinding pass.
+
+use std::arch::global_asm;
+use std::ffi::c_int;
+
+use super::stubs::{function_end, function_start};
+use super::tls;
+
+type Task<'a> = &'a mut dyn FnMut();
+
+extern "C" fn run(task: &mut Task<'_>) {
+    task();
+}
+
+global_asm!(
+    ".pushsection .text.racewarden_frames,\"ax\",@progbits",
+    function_start!("16", "__racewarden_run_on_stack"),
+    "push rbp",
+    ".cfi_def_cfa_offset 16",
+    ".cfi_offset rbp, -16",
+    "mov rbp, rsp",
+    ".cfi_def_cfa_register rbp",
+    "mov rsp, rsi",
+    "call {run}",
+    "leave",
+    ".cfi_def_cfa rsp, 8",
+    "ret",
+    function_end!("__racewarden_run_on_stack"),
+    function_start!("16", "__racewarden_run_watched"),
+    // The encoding is DW_EH_PE_pcrel | DW_EH_PE_sdata4.
+    ".cfi_personality 0x1b, {personality}",
+    "push rax",
+    ".cfi_def_cfa_offset 16",
+    "call {run}",
+    "pop rax",
+    ".cfi_def_cfa_offset 8",
+    "ret",
+    function_end!("__racewarden_run_watched"),
+    ".popsection",
+    run = sym run,
+    personality = sym personality,
+);
+
+#[allow(improper_ctypes, reason = "the task is only handed back to `run`")]
+unsafe extern "C" {
+    fn __racewarden_run_on_stack(task: &mut Task<'_>, top: *mut u8);
+    safe fn __racewarden_run_watched(task: &mut Task<'_>);
+}
+
+/// Runs `task` on the stack that ends at `top`.
+///
+/// # Safety
+///
+/// The stack is large enough, aligned to 16 bytes, and used by nothing else meanwhile.
+pub(crate) unsafe fn on_stack(top: *mut u8, mut task: impl FnMut()) {
+    // SAFETY: the caller lends the stack, and the routine restores the present one.
+    unsafe { __racewarden_run_on_stack(&mut (&mut task as Task<'_>), top) }
+}
+
+struct Cleanup<'a> {
+    action: Task<'a>,
+    outer: usize,
+}
+
+/// Runs `call`, and `action` if a C++ exception or a thread's cancellation unwinds out of it.
+///
+/// The runtime is built without landing pads, so unwinding passes through its frames and runs no
+/// destructor. No frame that calls into the program may own anything.
+pub(crate) fn on_unwind(mut action: impl FnMut(), mut call: impl FnMut() -> c_int) -> c_int {
+    let outer = tls::cleanup::get();
+    let mut cleanup = Cleanup {
+        action: &mut action,
+        outer,
+    };
+    tls::cleanup::set(&raw mut cleanup as usize);
+    let mut status = 0;
+    __racewarden_run_watched(&mut (&mut (|| status = call()) as Task<'_>));
+    tls::cleanup::set(outer);
+    status
+}
+
+/// See "Personality Routine" in the Itanium C++ ABI.
+extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
+    const UA_CLEANUP_PHASE: c_int = 2;
+    const URC_CONTINUE_UNWIND: c_int = 8;
+    if actions & UA_CLEANUP_PHASE != 0 {
+        // SAFETY: the unwinder is leaving the innermost watched frame, whose caller set this word
+        // to its clean-up and is still on the stack.
+        let cleanup = unsafe { &mut *(tls::cleanup::get() as *mut Cleanup<'_>) };
+        tls::cleanup::set(cleanup.outer);
+        (cleanup.action)();
+    }
+    URC_CONTINUE_UNWIND
+}

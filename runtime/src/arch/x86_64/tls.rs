@@ -1,0 +1,75 @@
+//! The runtime's thread-local words, each one instruction away.
+//!
+//! Stable Rust has no `#[thread_local]`. The runtime is linked into executables only, so its
+//! variables lie at fixed offsets from the thread pointer.
+
+use std::arch::{asm, global_asm};
+
+macro_rules! thread_word {
+    ($(#[$doc:meta])* $name:ident) => {
+        global_asm!(
+            ".pushsection .tbss,\"awT\",@nobits",
+            ".balign 8",
+            concat!(".globl __racewarden_", stringify!($name)),
+            concat!(".hidden __racewarden_", stringify!($name)),
+            concat!(".type __racewarden_", stringify!($name), ",@object"),
+            concat!("__racewarden_", stringify!($name), ": .zero 8"),
+            ".popsection",
+        );
+
+        $(#[$doc])*
+        #[allow(dead_code, reason = "some words are read or written by stubs alone")]
+        pub(crate) mod $name {
+            #[inline(always)]
+            pub(crate) fn get() -> usize {
+                let value: usize;
+                // SAFETY: reads this thread's own copy of the word defined above.
+                unsafe {
+                    super::asm!(
+                        concat!("mov {}, fs:[__racewarden_", stringify!($name), "@tpoff]"),
+                        out(reg) value,
+                        options(nostack, preserves_flags, readonly, pure),
+                    );
+                }
+                value
+            }
+
+            #[inline(always)]
+            pub(crate) fn set(value: usize) {
+                // SAFETY: writes this thread's own copy of the word defined above.
+                unsafe {
+                    super::asm!(
+                        concat!("mov fs:[__racewarden_", stringify!($name), "@tpoff], {}"),
+                        in(reg) value,
+                        options(nostack, preserves_flags),
+                    );
+                }
+            }
+        }
+    };
+}
+
+thread_word! {
+    /// The address of the thread's state, or 0 before it has any.
+    thread
+}
+
+thread_word! {
+    /// What the access hooks compare cells with. See `shadow::hit`.
+    hit_pattern
+}
+
+thread_word! {
+    /// The return address of the latest call to an interceptor or an atomic hook.
+    caller
+}
+
+thread_word! {
+    /// The address of the innermost clean-up of `frames::on_unwind`.
+    cleanup
+}
+
+thread_word! {
+    /// The address of what the routine of a `pthread_once` in progress needs.
+    once
+}

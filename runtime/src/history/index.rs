@@ -1,0 +1,225 @@
+//! The reading end of a history. A segment is decoded once, so a race that repeats a million times
+//! costs a lookup each time, and not a scan.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use racewarden_engine::{Epoch, WORD_BYTES};
+use racewarden_report::raw::Action;
+use rustc_hash::FxHashMap;
+
+use super::record::{Record, SMALL_LIMIT};
+use super::{Access, HeldLock};
+use crate::stacks::Site;
+
+/// An access of up to this many bytes is filed under each of its words.
+const FILED_BYTES: usize = 64;
+
+/// Adds a frame to the hash of the frames outside it.
+pub(crate) fn fold_hash(hash: u64, pc: u64) -> u64 {
+    (hash.rotate_left(23) ^ pc).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// Every state that a stack has been in. A state is the index of its top, plus one.
+struct Tree<T> {
+    nodes: Vec<(T, u32)>,
+    path: Vec<u32>,
+}
+
+impl<T> Default for Tree<T> {
+    fn default() -> Self {
+        Self {
+            nodes: Vec::new(),
+            path: Vec::new(),
+        }
+    }
+}
+
+impl<T: Copy> Tree<T> {
+    fn state(&self) -> u32 {
+        self.path.last().copied().unwrap_or(0)
+    }
+
+    fn push(&mut self, item: T) {
+        self.nodes.push((item, self.state()));
+        self.path.push(self.nodes.len() as u32);
+    }
+
+    fn pop(&mut self, count: usize) {
+        self.path.truncate(self.path.len().saturating_sub(count));
+    }
+
+    /// The items of `state`, from the top down.
+    fn items(&self, state: u32) -> impl Iterator<Item = T> {
+        let node = |state: u32| self.nodes.get((state as usize).checked_sub(1)?);
+        std::iter::successors(node(state), move |top| node(top.1)).map(|node| node.0)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Event {
+    access: Access,
+    epoch: Epoch,
+    site: Site,
+    calls: u32,
+    locks: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    /// How many words have been decoded.
+    decoded: usize,
+    epoch: Epoch,
+    base: usize,
+    site: Option<Site>,
+    size: usize,
+    calls: Tree<usize>,
+    locks: Tree<HeldLock>,
+    events: Vec<Event>,
+    /// The last entry of `filings` for a word in an epoch.
+    filed: FxHashMap<(usize, Epoch), u32>,
+    /// An event, and the entry before it under the same key.
+    filings: Vec<(u32, Option<u32>)>,
+    /// The events that are too long to file.
+    long: Vec<u32>,
+}
+
+/// An access in a history.
+pub(crate) struct Found<'a> {
+    index: &'a Index,
+    event: Event,
+}
+
+impl Found<'_> {
+    pub(crate) fn access(&self) -> Access {
+        self.event.access
+    }
+
+    /// Innermost first.
+    pub(crate) fn stack(&self) -> impl Iterator<Item = u64> {
+        let callers = self.index.calls.items(self.event.calls);
+        self.event.site.frames().chain(callers.map(|pc| pc as u64))
+    }
+
+    /// In the order taken.
+    pub(crate) fn locks(&self) -> Vec<HeldLock> {
+        let mut locks: Vec<HeldLock> = self.index.locks.items(self.event.locks).collect();
+        locks.reverse();
+        locks
+    }
+}
+
+impl Index {
+    /// Decodes what the segment's thread has written since the last call.
+    pub(super) fn catch_up(&mut self, words: &[AtomicU64]) {
+        for word in &words[self.decoded..words.len() - 1] {
+            let Some(record) = Record::decode(word.load(Ordering::Acquire)) else {
+                return;
+            };
+            self.apply(record);
+            self.decoded += 1;
+        }
+    }
+
+    fn apply(&mut self, record: Record) {
+        match record {
+            Record::Short {
+                address,
+                size,
+                write,
+                offset,
+            } => {
+                let action = if write { Action::Write } else { Action::Read };
+                self.add(
+                    Site::hook(self.base + offset),
+                    Access {
+                        address,
+                        size,
+                        action,
+                    },
+                );
+            }
+            Record::Long {
+                address,
+                size,
+                action,
+            } => {
+                let size = if size == 0 { self.size } else { size };
+                if let Some(site) = self.site {
+                    self.add(
+                        site,
+                        Access {
+                            address,
+                            size,
+                            action,
+                        },
+                    );
+                }
+            }
+            Record::Base { pc, returns } => {
+                self.calls.pop(returns);
+                self.base = pc;
+            }
+            Record::Call { pc, returns } => {
+                self.calls.pop(returns);
+                self.calls.push(pc);
+            }
+            Record::Lock { lock, kept } => {
+                if kept < SMALL_LIMIT / 2 - 1 {
+                    self.locks.path.truncate(kept);
+                }
+                self.locks.push(lock);
+            }
+            Record::Site(site) => self.site = Some(site),
+            Record::Size(size) => self.size = size,
+            Record::Epoch(epoch) => self.epoch = epoch,
+            Record::CallsKept(count) => self.calls.path.truncate(count),
+            Record::LocksKept(count) => self.locks.path.truncate(count),
+        }
+    }
+
+    fn add(&mut self, site: Site, access: Access) {
+        let id = self.events.len() as u32;
+        let (calls, locks) = (self.calls.state(), self.locks.state());
+        self.events.push(Event {
+            access,
+            epoch: self.epoch,
+            site,
+            calls,
+            locks,
+        });
+        if access.size > FILED_BYTES {
+            return self.long.push(id);
+        }
+        for word in access.address / WORD_BYTES..(access.address + access.size).div_ceil(WORD_BYTES)
+        {
+            let previous = self
+                .filed
+                .insert((word, self.epoch), self.filings.len() as u32);
+            self.filings.push((id, previous));
+        }
+    }
+
+    pub(super) fn find(&self, epoch: Epoch, address: usize, action: Action) -> Option<Found<'_>> {
+        let event = |id: u32| self.events[id as usize];
+        let fits = |&id: &u32| {
+            let access = event(id).access;
+            access.action == action && address.wrapping_sub(access.address) < access.size
+        };
+        let filing = |entry: Option<u32>| entry.map(|entry| self.filings[entry as usize]);
+        let last = filing(self.filed.get(&(address / WORD_BYTES, epoch)).copied());
+        let short = std::iter::successors(last, |later| filing(later.1))
+            .map(|filing| filing.0)
+            .find(fits);
+        let end = self.long.partition_point(|&id| event(id).epoch <= epoch);
+        let long = self.long[..end]
+            .iter()
+            .copied()
+            .rev()
+            .take_while(|&id| event(id).epoch == epoch)
+            .find(fits);
+        short.max(long).map(|id| Found {
+            index: self,
+            event: event(id),
+        })
+    }
+}

@@ -1,0 +1,314 @@
+//! The writing end of a history.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use racewarden_engine::Epoch;
+
+use super::record::{INLINE_SIZE_LIMIT, Record, SMALL_LIMIT};
+use super::{Access, HeldLock, History, Segment};
+use crate::stacks::{CallStack, Site};
+
+/// Segments grow from the first length to the second, so a short thread costs little.
+const SEGMENT_WORDS: Range<usize> = 128..8192;
+
+/// The most words that one access and its context take, besides one for each call and lock.
+const FIXED_WORDS: usize = 8;
+
+/// How far below a new base's first access the base lies.
+const REACH_BACK: usize = SMALL_LIMIT / 4;
+
+/// Ends each segment, and is all of the segment of a log that has none yet.
+static FULL: AtomicU64 = AtomicU64::new(1);
+
+pub(crate) struct Log {
+    /// The pc that short accesses count from, or 0 if the context has changed since it was logged.
+    base: usize,
+    /// The next word of a segment that the history holds. It is free if it is zero; a bound would
+    /// not do, as a signal handler may move to a new segment while a hook holds this pointer.
+    next: *const AtomicU64,
+    /// The words of the last segment, without its end mark.
+    segment: Range<*const AtomicU64>,
+    /// How many of its words stand for no event of the program.
+    overhead: usize,
+    /// The events of the full segments.
+    events: u64,
+    /// The least number of events to keep.
+    limit: u64,
+    epoch: Epoch,
+    logged_calls: usize,
+    logged_locks: usize,
+    /// How many of the logged locks are still held.
+    kept_locks: usize,
+    locks: Vec<HeldLock>,
+    history: Arc<History>,
+}
+
+// SAFETY: the pointers lead into `history`, which the log keeps alive wherever it goes.
+unsafe impl Send for Log {}
+
+/// A record, and the free word that it may be written to.
+pub(crate) struct Pending {
+    word: *const AtomicU64,
+    record: u64,
+}
+
+impl Log {
+    pub(crate) fn new(history: Arc<History>, limit: u64) -> Self {
+        Self {
+            base: 0,
+            next: &FULL,
+            segment: &FULL..&FULL,
+            overhead: 0,
+            events: 0,
+            limit,
+            epoch: Epoch(0),
+            logged_calls: 0,
+            logged_locks: 0,
+            kept_locks: 0,
+            locks: Vec::new(),
+            history,
+        }
+    }
+
+    pub(crate) fn set_limit(&mut self, limit: u64) {
+        self.limit = limit;
+    }
+
+    /// Carries on in another history, with the same locks.
+    pub(crate) fn move_to(&mut self, history: Arc<History>) {
+        let locks = std::mem::take(&mut self.locks);
+        *self = Self {
+            locks,
+            ..Self::new(history, self.limit)
+        };
+    }
+
+    /// The epoch of the last access that was logged.
+    pub(crate) fn last_epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    /// Says that the thread's calls or epoch have changed.
+    #[inline(always)]
+    pub(crate) fn context_changed(&mut self) {
+        self.base = 0;
+    }
+
+    /// The locks that the thread holds, in the order taken.
+    pub(crate) fn locks(&self) -> &[HeldLock] {
+        &self.locks
+    }
+
+    #[inline]
+    pub(crate) fn locked(&mut self, lock: HeldLock) {
+        self.locks.push(lock);
+        self.context_changed();
+    }
+
+    /// Takes the latest hold of the lock at `address` off the list, if there is one.
+    #[inline]
+    pub(crate) fn unlocked(&mut self, address: usize) -> Option<HeldLock> {
+        let index = self
+            .locks
+            .iter()
+            .rposition(|lock| lock.address == address)?;
+        self.kept_locks = self.kept_locks.min(index);
+        self.context_changed();
+        if index + 1 == self.locks.len() {
+            self.locks.pop()
+        } else {
+            Some(self.locks.remove(index))
+        }
+    }
+
+    /// The one word that logs a hook's access, unless it takes [`rebase`](Self::rebase) first.
+    #[inline(always)]
+    pub(crate) fn prepare(
+        &self,
+        address: usize,
+        size: usize,
+        write: bool,
+        pc: usize,
+    ) -> Option<Pending> {
+        let (word, offset) = (self.next, pc.wrapping_sub(self.base));
+        // SAFETY: `next` never passes a segment's end mark.
+        (offset < SMALL_LIMIT && unsafe { &*word }.load(Ordering::Relaxed) == 0).then(|| Pending {
+            word,
+            record: Record::Short {
+                address,
+                size,
+                write,
+                offset,
+            }
+            .encode(),
+        })
+    }
+
+    /// Writing the same `pending` again changes nothing.
+    #[inline(always)]
+    pub(crate) fn commit(&mut self, pending: &Pending) {
+        // SAFETY: `prepare` saw a zero there, so the word lies before its segment's end mark.
+        unsafe {
+            (*pending.word).store(pending.record, Ordering::Release);
+            self.next = pending.word.add(1);
+        }
+    }
+
+    /// Logs the context, so that [`prepare`](Self::prepare) succeeds for `pc`.
+    #[inline(always)]
+    pub(crate) fn rebase(&mut self, epoch: Epoch, calls: &mut CallStack, pc: usize) {
+        let mut out = self.log_context(epoch, calls);
+        let base = pc.saturating_sub(REACH_BACK).max(1);
+        self.overhead += usize::from(out.returns == 0);
+        out.put(Record::Base {
+            pc: base,
+            returns: out.returns,
+        });
+        self.next = out.next;
+        self.base = base;
+    }
+
+    /// Logs any access.
+    #[inline(never)]
+    pub(crate) fn long(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, access: Access) {
+        let Access {
+            address,
+            mut size,
+            action,
+        } = access;
+        let mut out = self.log_context(epoch, calls);
+        if out.returns != 0 {
+            out.put(Record::CallsKept(calls.len()));
+        }
+        if size >= INLINE_SIZE_LIMIT {
+            out.put(Record::Size(std::mem::take(&mut size)));
+            self.overhead += 1;
+        }
+        out.put(Record::Site(site));
+        out.put(Record::Long {
+            address,
+            size,
+            action,
+        });
+        self.overhead += 1;
+        self.next = out.next;
+    }
+
+    /// Logs all changes but the last returns, and leaves room for an access.
+    #[inline(always)]
+    fn log_context(&mut self, epoch: Epoch, calls: &mut CallStack) -> Writer {
+        let mut kept_calls = calls.still_logged(self.logged_calls);
+        let words = FIXED_WORDS + (calls.len() - kept_calls) + (self.locks.len() - self.kept_locks);
+        if !self.has_room(words) {
+            self.start_segment(epoch, calls.len() + self.locks.len());
+            kept_calls = 0;
+        }
+        let mut out = Writer {
+            next: self.next,
+            returns: self.logged_calls - kept_calls,
+        };
+        if epoch != self.epoch {
+            self.epoch = epoch;
+            out.put(Record::Epoch(epoch));
+        }
+        if self.kept_locks != self.locks.len() || self.kept_locks != self.logged_locks {
+            self.log_locks(&mut out);
+        }
+        if out.returns >= SMALL_LIMIT {
+            out.returns = 0;
+            out.put(Record::CallsKept(kept_calls));
+        }
+        calls.log_above(kept_calls, |pc| {
+            let returns = std::mem::take(&mut out.returns);
+            out.put(Record::Call { pc, returns });
+        });
+        self.logged_calls = calls.len();
+        out
+    }
+
+    #[inline(always)]
+    fn log_locks(&mut self, out: &mut Writer) {
+        // The largest count that a `Lock` record holds stands for all.
+        const ALL: usize = SMALL_LIMIT / 2 - 1;
+        if self.kept_locks == self.locks.len() || self.kept_locks >= ALL {
+            out.put(Record::LocksKept(self.kept_locks));
+        }
+        for (index, &lock) in self.locks.iter().enumerate().skip(self.kept_locks) {
+            out.put(Record::Lock {
+                lock,
+                kept: index.min(ALL),
+            });
+        }
+        self.kept_locks = self.locks.len();
+        self.logged_locks = self.locks.len();
+    }
+
+    #[inline(always)]
+    fn has_room(&self, words: usize) -> bool {
+        self.next >= self.segment.start
+            && self.next.wrapping_add(words) <= self.segment.end
+            // SAFETY: `next` lies in the last segment.
+            && unsafe { &*self.next }.load(Ordering::Relaxed) == 0
+    }
+
+    /// Starts a segment whose first `context` words will repeat the calls and locks.
+    #[cold]
+    fn start_segment(&mut self, epoch: Epoch, context: usize) {
+        let mut segments = self.history.0.lock();
+        let mut len = SEGMENT_WORDS.start;
+        if let Some(last) = segments.back_mut() {
+            let used = last
+                .words
+                .partition_point(|word| word.load(Ordering::Relaxed) > 1);
+            last.events = used.saturating_sub(self.overhead) as u64;
+            self.events += last.events;
+            len = (4 * last.words.len()).min(SEGMENT_WORDS.end);
+        }
+        len = len.max((4 * (context + FIXED_WORDS)).next_power_of_two());
+
+        let mut spare = None;
+        // The last segment stays, since an interrupted hook may point into it.
+        while segments.len() > 1 && self.events - segments[0].events >= self.limit {
+            self.events -= segments[0].events;
+            spare = segments.pop_front().map(|oldest| oldest.words);
+        }
+        let mut words = spare
+            .filter(|words| words.len() == len)
+            .unwrap_or_else(|| (0..len).map(|_| AtomicU64::new(0)).collect());
+        words.fill_with(AtomicU64::default);
+        *words[len - 1].get_mut() = FULL.load(Ordering::Relaxed);
+        segments.push_back(Segment {
+            words,
+            first_epoch: epoch,
+            events: 0,
+            index: None,
+        });
+
+        self.segment = segments[segments.len() - 1].words[..len - 1].as_ptr_range();
+        self.next = self.segment.start;
+        self.overhead = context + 1;
+        self.base = 0;
+        self.epoch = Epoch(0);
+        (self.logged_calls, self.logged_locks, self.kept_locks) = (0, 0, 0);
+    }
+}
+
+/// Writes into room that has been checked.
+struct Writer {
+    next: *const AtomicU64,
+    /// The returns that the next `Call` or `Base` is to carry.
+    returns: usize,
+}
+
+impl Writer {
+    #[inline(always)]
+    fn put(&mut self, record: Record) {
+        // SAFETY: `log_context` made room for every word that it and its callers write.
+        unsafe {
+            (*self.next).store(record.encode(), Ordering::Release);
+            self.next = self.next.add(1);
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What each thread did lately, so that a cell can be traced back to its stack and locks.
+//!
+//! A thread logs the accesses that change the shadow. Before one, it logs what has changed since
+//! the last: its epoch, calls and locks. Calls that lead to no such access cost no space. The log is
+//! a ring of segments, each of which can be read alone.
+
+mod index;
+mod log;
+mod record;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicU64;
+
+use racewarden_engine::{Epoch, LockMode};
+use racewarden_report::raw::Action;
+
+pub(crate) use index::{Found, fold_hash};
+pub(crate) use log::Log;
+
+use crate::sys::lock::Mutex;
+use index::Index;
+
+/// A lock that a thread holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HeldLock {
+    pub address: usize,
+    pub mode: LockMode,
+}
+
+/// An access, as the program made it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Access {
+    pub address: usize,
+    pub size: usize,
+    pub action: Action,
+}
+
+struct Segment {
+    /// Records, then zeros, then one word that is not zero.
+    words: Box<[AtomicU64]>,
+    first_epoch: Epoch,
+    /// The events that the records stand for; 0 until the segment is full.
+    events: u64,
+    /// Made when a report first looks here.
+    index: Option<Box<Index>>,
+}
+
+/// The segments of one thread's log, oldest first.
+#[derive(Default)]
+pub(crate) struct History(Mutex<VecDeque<Segment>>);
+
+impl History {
+    /// Shows `visit` the latest access in `epoch` that did `action` to the byte at `address`.
+    pub(crate) fn find<R>(
+        &self,
+        epoch: Epoch,
+        address: usize,
+        action: Action,
+        visit: impl FnOnce(Found<'_>) -> R,
+    ) -> Option<R> {
+        let mut segments = self.0.lock();
+        let end = segments.partition_point(|segment| segment.first_epoch <= epoch);
+        for segment in segments.range_mut(..end).rev() {
+            let index = segment.index.get_or_insert_default();
+            index.catch_up(&segment.words);
+            if let Some(found) = index.find(epoch, address, action) {
+                return Some(visit(found));
+            }
+            if segment.first_epoch < epoch {
+                break;
+            }
+        }
+        None
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.0
+            .lock()
+            .iter()
+            .map(|segment| size_of_val(&*segment.words))
+            .sum()
+    }
+
+    /// Frees the segments of a thread that has ended.
+    pub(crate) fn clear(&self) {
+        *self.0.lock() = VecDeque::new();
+    }
+}

@@ -1,0 +1,162 @@
+//! The words of a log. Each says what it is, so a damaged one does not spoil the next.
+//!
+//! ```text
+//!  63     17 16     4 3   0
+//! |  large  | small  | tag |
+//! ```
+
+use racewarden_engine::{Epoch, LockMode};
+use racewarden_report::raw::Action;
+
+use super::HeldLock;
+use crate::stacks::{Site, Via};
+
+const SMALL_SHIFT: u32 = 4;
+const LARGE_SHIFT: u32 = 17;
+
+/// One more than the small field holds.
+pub(super) const SMALL_LIMIT: usize = 1 << (LARGE_SHIFT - SMALL_SHIFT);
+
+/// The small field of a long access holds the action, and sizes below this.
+pub(super) const INLINE_SIZE_LIMIT: usize = SMALL_LIMIT / ACTIONS.len();
+
+const ACTIONS: [Action; 4] = [
+    Action::Read,
+    Action::Write,
+    Action::AtomicRead,
+    Action::AtomicWrite,
+];
+
+const OTHER: u64 = 0;
+const BASE: u64 = 1;
+const CALL: u64 = 2;
+const LOCK: u64 = 3;
+const SITE: u64 = 4;
+const LONG: u64 = 5;
+/// The ten tags from here on are a read and a write of each size from 1 to 16.
+const SHORT: u64 = 6;
+
+// The small field of `OTHER` says which. None is 0, so no record is.
+const EPOCH: usize = 1;
+const SIZE: usize = 2;
+const CALLS_KEPT: usize = 3;
+const LOCKS_KEPT: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Record {
+    /// A hook's access, at `offset` from the last base.
+    Short {
+        address: usize,
+        size: usize,
+        write: bool,
+        offset: usize,
+    },
+    /// Any access, at the last site. A size of 0 stands for the last `Size`.
+    Long {
+        address: usize,
+        size: usize,
+        action: Action,
+    },
+    /// Some calls have returned, and short accesses count from this pc.
+    Base {
+        pc: usize,
+        returns: usize,
+    },
+    /// Some calls have returned, and one was made.
+    Call {
+        pc: usize,
+        returns: usize,
+    },
+    /// All but the first `kept` locks are gone, and one was taken.
+    Lock {
+        lock: HeldLock,
+        kept: usize,
+    },
+    Site(Site),
+    Size(usize),
+    Epoch(Epoch),
+    CallsKept(usize),
+    LocksKept(usize),
+}
+
+impl Record {
+    #[inline(always)]
+    pub(super) fn encode(self) -> u64 {
+        let (tag, small, large) = match self {
+            Self::Short {
+                address,
+                size,
+                write,
+                offset,
+            } => (
+                SHORT + 2 * u64::from(size.trailing_zeros()) + u64::from(write),
+                offset,
+                address,
+            ),
+            Self::Long {
+                address,
+                size,
+                action,
+            } => {
+                let action = ACTIONS
+                    .iter()
+                    .position(|&known| known == action)
+                    .unwrap_or(1);
+                (LONG, size * ACTIONS.len() + action, address)
+            }
+            Self::Base { pc, returns } => (BASE, returns, pc),
+            Self::Call { pc, returns } => (CALL, returns, pc),
+            Self::Lock { lock, kept } => (
+                LOCK,
+                2 * kept + usize::from(lock.mode == LockMode::Shared),
+                lock.address,
+            ),
+            Self::Site(site) => (SITE, usize::from(site.via.0), site.pc),
+            Self::Size(size) => (OTHER, SIZE, size),
+            Self::Epoch(epoch) => (OTHER, EPOCH, epoch.0 as usize),
+            Self::CallsKept(count) => (OTHER, CALLS_KEPT, count),
+            Self::LocksKept(count) => (OTHER, LOCKS_KEPT, count),
+        };
+        ((large as u64) << LARGE_SHIFT) + ((small as u64) << SMALL_SHIFT) + tag
+    }
+
+    /// `None` for the zeros after the last record.
+    pub(super) fn decode(word: u64) -> Option<Self> {
+        let small = (word >> SMALL_SHIFT) as usize % SMALL_LIMIT;
+        let large = (word >> LARGE_SHIFT) as usize;
+        Some(match (word % (1 << SMALL_SHIFT), small) {
+            (OTHER, EPOCH) => Self::Epoch(Epoch(large as u32)),
+            (OTHER, SIZE) => Self::Size(large),
+            (OTHER, CALLS_KEPT) => Self::CallsKept(large),
+            (OTHER, LOCKS_KEPT) => Self::LocksKept(large),
+            (OTHER, _) => return None,
+            (BASE, returns) => Self::Base { pc: large, returns },
+            (CALL, returns) => Self::Call { pc: large, returns },
+            (LOCK, _) => {
+                let mode = [LockMode::Exclusive, LockMode::Shared][small % 2];
+                Self::Lock {
+                    lock: HeldLock {
+                        address: large,
+                        mode,
+                    },
+                    kept: small / 2,
+                }
+            }
+            (SITE, via) => Self::Site(Site {
+                pc: large,
+                via: Via(via as u16),
+            }),
+            (LONG, _) => Self::Long {
+                address: large,
+                size: small / ACTIONS.len(),
+                action: ACTIONS[small % ACTIONS.len()],
+            },
+            (tag, offset) => Self::Short {
+                address: large,
+                size: 1 << ((tag - SHORT) / 2),
+                write: (tag - SHORT) % 2 == 1,
+                offset,
+            },
+        })
+    }
+}

@@ -1,0 +1,92 @@
+//! Mappings. A new one has no past, and unmapping counts as a write.
+
+use std::ffi::{c_int, c_void};
+use std::ops::Range;
+
+use libc::{MAP_FAILED, MAP_FIXED, MREMAP_FIXED, off_t};
+use racewarden_report::raw::Action;
+
+use super::Call;
+use super::malloc::Pointer;
+use crate::arch::PAGE_BYTES;
+use crate::report;
+use crate::shadow::{self, Afterwards};
+
+fn pages(start: Pointer, len: usize) -> Range<usize> {
+    shadow::mappable(
+        start as usize,
+        len.checked_next_multiple_of(PAGE_BYTES).unwrap_or(len),
+    )
+}
+
+fn refuse_to_replace_shadow(start: Pointer, len: usize) {
+    if shadow::overlaps_shadow(&pages(start, len)) {
+        report::fatal(&format!(
+            "the program maps {len} bytes at the fixed address {start:p}, which it has not \
+             reserved, and where Racewarden's shadow memory lies"
+        ));
+    }
+}
+
+impl Call {
+    fn maps(
+        self,
+        hint: Pointer,
+        len: usize,
+        flags: c_int,
+        map: impl FnOnce() -> Pointer,
+    ) -> Pointer {
+        if flags & MAP_FIXED != 0 {
+            refuse_to_replace_shadow(hint, len);
+        }
+        let start = map();
+        if start != MAP_FAILED {
+            self.tell(|thread, _| shadow::forget(pages(start, len), &mut thread.shadow));
+        }
+        start
+    }
+
+    /// Comes before the call, after which another thread may be given the addresses.
+    fn unmaps(self, start: Pointer, len: usize) {
+        let bytes = pages(start, len);
+        if bytes.start.is_multiple_of(PAGE_BYTES) {
+            self.tell(|thread, site| {
+                let writer = (thread.ignoring == 0).then_some(&thread.clocks);
+                shadow::release(bytes, writer, Afterwards::Gone, &mut thread.shadow);
+                thread.report_conflicts(site, start as usize, len, Action::Free);
+            });
+        }
+    }
+}
+
+intercept! { call, real;
+    fn mmap(hint: Pointer, len: usize, access: c_int, flags: c_int, file: c_int, offset: off_t) -> Pointer {
+        call.maps(hint, len, flags, || real(hint, len, access, flags, file, offset))
+    }
+
+    fn mmap64(hint: Pointer, len: usize, access: c_int, flags: c_int, file: c_int, offset: off_t) -> Pointer {
+        call.maps(hint, len, flags, || real(hint, len, access, flags, file, offset))
+    }
+
+    fn munmap(start: Pointer, len: usize) -> c_int {
+        call.unmaps(start, len);
+        real(start, len)
+    }
+
+    /// The pages that it leaves keep their shadow until they are mapped again, since by the time
+    /// they are known another thread may have them.
+    fn mremap(old: Pointer, old_len: usize, len: usize, flags: c_int, target: *mut c_void) -> Pointer {
+        if flags & MREMAP_FIXED != 0 {
+            refuse_to_replace_shadow(target, len);
+        }
+        let start = real(old, old_len, len, flags, target);
+        if start != MAP_FAILED {
+            let mut new = pages(start, len);
+            if start == old {
+                new.start = pages(old, old_len).end.min(new.end);
+            }
+            call.tell(|thread, _| shadow::forget(new, &mut thread.shadow));
+        }
+        start
+    }
+}

@@ -1,0 +1,126 @@
+//! The library functions that the runtime stands in for.
+
+use crate::stacks::Site;
+use crate::thread::Thread;
+
+/// Defines interceptors. In each body, `real` is the library's function, and the name given first
+/// is the [`Call`].
+///
+/// A body runs as an `unsafe` block. That is sound because it does with its arguments only what the
+/// function's own contract lets the real one do.
+macro_rules! intercept {
+    ($call:ident, $real:ident; $(
+        $(#[doc = $doc:literal])*
+        $(#[version = $version:literal])?
+        fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $output:ty)? $body:block
+    )*) => {$(
+        $(#[doc = $doc])*
+        #[allow(non_snake_case)]
+        pub(crate) mod $name {
+            #[allow(unused_imports)]
+            use super::*;
+
+            #[used]
+            #[unsafe(link_section = "racewarden_real")]
+            static REAL: $crate::sys::real::Real = $crate::sys::real::Real::new(
+                concat!(stringify!($name), "\0"),
+                intercept!(@version $($version)?),
+            );
+
+            $crate::arch::stubs::interceptor_stubs!(stringify!($name), body, REAL);
+
+            #[allow(dead_code, clashing_extern_declarations)]
+            unsafe extern "C" {
+                #[link_name = concat!("__interceptor_", stringify!($name))]
+                safe fn stub();
+                /// What the program's own calls reach: the interceptor, unless it has replaced it.
+                #[link_name = concat!("__racewarden_public_", stringify!($name))]
+                pub(crate) fn public($($argument: $type),*) $(-> $output)?;
+            }
+
+            /// Whether any library has the function.
+            #[allow(dead_code)]
+            fn has_real() -> bool {
+                REAL.address() != 0
+            }
+
+            #[allow(unused_variables, unused_unsafe, clippy::undocumented_unsafe_blocks)]
+            pub(super) unsafe extern "C" fn body($($argument: $type),*) $(-> $output)? {
+                let $call = $crate::intercept::Call::new(stub);
+                let $real = |$($argument: $type),*| $(-> $output)? {
+                    // SAFETY: the address is that of the function with this name and signature.
+                    unsafe {
+                        let real: unsafe extern "C" fn($($type),*) $(-> $output)? =
+                            std::mem::transmute(REAL.address());
+                        real($($argument),*)
+                    }
+                };
+                unsafe { $body }
+            }
+        }
+    )*};
+    (@version) => { None };
+    (@version $version:literal) => { Some($version) };
+}
+
+mod condition;
+mod exit;
+mod locks;
+mod malloc;
+mod memory;
+mod mmap;
+mod new;
+mod once;
+mod signalling;
+mod string;
+mod threads;
+
+/// A call of an interceptor.
+#[derive(Clone, Copy)]
+struct Call {
+    site: Site,
+}
+
+impl Call {
+    #[inline(always)]
+    fn new(stub: extern "C" fn()) -> Self {
+        let (pc, via) = (
+            crate::arch::tls::caller::get(),
+            crate::stacks::Via::stub(stub),
+        );
+        crate::sys::real::look_up_all();
+        Self {
+            site: Site { pc, via },
+        }
+    }
+
+    /// Tells the calling thread's state what the call does.
+    #[inline(always)]
+    fn tell<R>(self, task: impl FnOnce(&mut Thread, Site) -> R) -> Option<R> {
+        Thread::with(|thread| task(thread, self.site))
+    }
+
+    #[inline(always)]
+    fn reads<T>(self, address: *const T, size: usize) {
+        self.tell(|thread, site| thread.read(site, address as usize, size));
+    }
+
+    #[inline(always)]
+    fn writes<T>(self, address: *const T, size: usize) {
+        self.tell(|thread, site| thread.write(site, address as usize, size));
+    }
+
+    /// See [`Thread::uses`].
+    #[inline(always)]
+    fn uses<T>(self, object: *const T) {
+        self.tell(|thread, site| thread.uses(site, object as usize));
+    }
+
+    /// Passes on the status of a call that initialises or destroys `object`.
+    fn reset<T>(self, object: *const T, status: std::ffi::c_int) -> std::ffi::c_int {
+        if status == 0 {
+            self.tell(|thread, site| thread.resets(site, object as usize));
+        }
+        status
+    }
+}

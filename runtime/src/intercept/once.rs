@@ -1,0 +1,115 @@
+//! One-time initialisation. The end of each attempt, even one that throws, happens before the
+//! next attempt and before every later call returns (C++20 [thread.once.callonce], [stmt.dcl]).
+
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use super::Call;
+use crate::arch::frames::on_unwind;
+use crate::arch::tls;
+use crate::sys::lock;
+
+type Routine = extern "C" fn();
+
+#[derive(Clone, Copy)]
+struct Attempt {
+    call: Call,
+    control: usize,
+    routine: Routine,
+}
+
+impl Call {
+    fn once(
+        self,
+        control: *mut c_void,
+        routine: Routine,
+        real: impl FnOnce(Routine) -> c_int,
+    ) -> c_int {
+        let attempt = Attempt {
+            call: self,
+            control: control as usize,
+            routine,
+        };
+        tls::once::set(&raw const attempt as usize);
+        let status = real(attempt_once);
+        self.tell(|thread, _| thread.acquire(attempt.control));
+        status
+    }
+}
+
+extern "C" fn attempt_once() {
+    // SAFETY: the library calls this straight from `Call::once`, which has set the word.
+    let Attempt {
+        call,
+        control,
+        routine,
+    } = unsafe { *(tls::once::get() as *const Attempt) };
+    call.tell(|thread, _| {
+        thread.acquire(control);
+        thread.calls.grow_and_push(call.site.pc);
+        thread.log.context_changed();
+    });
+    let end = || {
+        call.tell(|thread, _| {
+            thread.calls.pop();
+            thread.release(control);
+        });
+    };
+    on_unwind(end, || {
+        routine();
+        0
+    });
+    end();
+}
+
+// The states of a static's guard. The compiler's own test is whether the first byte is zero.
+const UNTRIED: u32 = 0;
+const DONE: u32 = 1;
+const RUNNING: u32 = 1 << 8;
+const AWAITED: u32 = RUNNING | 1 << 16;
+
+impl Call {
+    fn leaves_guard(self, guard: &AtomicU32, state: u32) {
+        self.tell(|thread, _| thread.release(guard.as_ptr() as usize));
+        if guard.swap(state, Ordering::Release) == AWAITED {
+            lock::wake(guard, i32::MAX);
+        }
+    }
+}
+
+intercept! { call, real;
+    fn pthread_once(control: *mut c_void, routine: Routine) -> c_int {
+        call.once(control, routine, |attempt| real(control, attempt))
+    }
+
+    fn call_once(control: *mut c_void, routine: Routine) {
+        call.once(control, routine, |attempt| {
+            real(control, attempt);
+            0
+        });
+    }
+
+    /// The guards do without the real functions, which a static C++ library does not export.
+    fn __cxa_guard_acquire(guard: &AtomicU32) -> c_int {
+        let must_initialise = loop {
+            match guard.compare_exchange(UNTRIED, RUNNING, Ordering::Acquire, Ordering::Acquire) {
+                Ok(_) => break true,
+                Err(state) if state & DONE != 0 => break false,
+                Err(_) => {
+                    let _ = guard.compare_exchange(RUNNING, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
+                    lock::sleep_while(guard, AWAITED);
+                }
+            }
+        };
+        call.tell(|thread, _| thread.acquire(guard.as_ptr() as usize));
+        c_int::from(must_initialise)
+    }
+
+    fn __cxa_guard_release(guard: &AtomicU32) {
+        call.leaves_guard(guard, DONE);
+    }
+
+    fn __cxa_guard_abort(guard: &AtomicU32) {
+        call.leaves_guard(guard, UNTRIED);
+    }
+}

@@ -1,0 +1,170 @@
+//! Creating, joining, detaching and naming threads.
+
+use std::ffi::{CStr, c_char, c_int, c_ulong, c_void};
+
+use libc::{clockid_t, pthread_attr_t, pthread_t};
+
+use super::Call;
+use super::locks::Deadline;
+use crate::thread::{self, Launch, REGISTRY};
+
+/// C11's start routines return an `int`, in the same register.
+type Routine = extern "C" fn(*mut c_void) -> *mut c_void;
+type Outcome = *mut c_void;
+
+unsafe extern "C" {
+    fn pthread_attr_getdetachstate(attributes: *const pthread_attr_t, state: *mut c_int) -> c_int;
+}
+
+struct Start {
+    launch: Launch,
+    routine: Routine,
+    argument: *mut c_void,
+}
+
+extern "C" fn start_thread(start: *mut c_void) -> *mut c_void {
+    let start = start.cast::<Start>();
+    // SAFETY: `Call::creates` gave this new thread the box. It is freed while the thread is busy,
+    // as a signal handler must not find the allocator locked.
+    let Start {
+        routine, argument, ..
+    } = unsafe {
+        let contents = start.read();
+        contents.launch.arrive();
+        thread::Thread::try_with(|_| drop(Box::from_raw(start)));
+        contents
+    };
+    routine(argument)
+}
+
+impl Call {
+    /// # Safety
+    ///
+    /// `create` starts a thread with the routine and argument that it is given and writes `handle`,
+    /// or fails with a status other than 0.
+    unsafe fn creates(
+        self,
+        handle: *mut pthread_t,
+        detached: bool,
+        (routine, argument): (Routine, *mut c_void),
+        create: impl FnOnce(*mut pthread_t, Routine, *mut c_void) -> c_int,
+    ) -> c_int {
+        let Some((launch, start)) = self.tell(|thread, site| {
+            let launch = Launch::new(thread, site, detached);
+            (
+                launch,
+                Box::into_raw(Box::new(Start {
+                    launch,
+                    routine,
+                    argument,
+                })),
+            )
+        }) else {
+            return create(handle, routine, argument);
+        };
+        let status = create(handle, start_thread, start.cast());
+        // SAFETY: on success the handle has been written. On failure nobody else has `start`.
+        self.tell(|thread, _| unsafe {
+            if status == 0 {
+                launch.succeeded(*handle);
+            } else {
+                drop(Box::from_raw(start));
+                launch.failed(thread);
+            }
+        });
+        status
+    }
+
+    /// The handle is looked up first, since another thread may have it as soon as `join` returns.
+    fn joins(self, handle: pthread_t, join: impl FnOnce() -> c_int) -> c_int {
+        let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
+        let status = join();
+        if let (0, Some(number)) = (status, number) {
+            // SAFETY: the join has succeeded.
+            self.tell(|joiner, _| unsafe { thread::joined(joiner, number) });
+        }
+        status
+    }
+
+    fn detaches(self, handle: pthread_t, detach: impl FnOnce() -> c_int) -> c_int {
+        let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
+        let status = detach();
+        if let (0, Some(number)) = (status, number) {
+            self.tell(|_, _| thread::detached(number));
+        }
+        status
+    }
+
+    fn names(self, handle: pthread_t, name: &[u8]) {
+        self.tell(|_, _| {
+            let mut registry = REGISTRY.lock();
+            if let Some(number) = registry.number(handle) {
+                registry.set_name(number, String::from_utf8_lossy(name).into_owned());
+            }
+        });
+    }
+}
+
+intercept! { call, real;
+    fn pthread_create(handle: *mut pthread_t, attributes: *const pthread_attr_t, routine: Routine, argument: *mut c_void) -> c_int {
+        let mut state = libc::PTHREAD_CREATE_JOINABLE;
+        if !attributes.is_null() {
+            pthread_attr_getdetachstate(attributes, &mut state);
+        }
+        let detached = state == libc::PTHREAD_CREATE_DETACHED;
+        call.creates(handle, detached, (routine, argument), |handle, routine, argument| {
+            real(handle, attributes, routine, argument)
+        })
+    }
+
+    fn thrd_create(handle: *mut pthread_t, routine: Routine, argument: *mut c_void) -> c_int {
+        call.creates(handle, false, (routine, argument), real)
+    }
+
+    fn pthread_join(handle: pthread_t, outcome: Outcome) -> c_int {
+        call.joins(handle, || real(handle, outcome))
+    }
+
+    fn pthread_tryjoin_np(handle: pthread_t, outcome: Outcome) -> c_int {
+        call.joins(handle, || real(handle, outcome))
+    }
+
+    fn pthread_timedjoin_np(handle: pthread_t, outcome: Outcome, deadline: Deadline) -> c_int {
+        call.joins(handle, || real(handle, outcome, deadline))
+    }
+
+    fn pthread_clockjoin_np(handle: pthread_t, outcome: Outcome, clock: clockid_t, deadline: Deadline) -> c_int {
+        call.joins(handle, || real(handle, outcome, clock, deadline))
+    }
+
+    fn thrd_join(handle: pthread_t, outcome: Outcome) -> c_int {
+        call.joins(handle, || real(handle, outcome))
+    }
+
+    fn pthread_detach(handle: pthread_t) -> c_int {
+        call.detaches(handle, || real(handle))
+    }
+
+    fn thrd_detach(handle: pthread_t) -> c_int {
+        call.detaches(handle, || real(handle))
+    }
+
+    fn pthread_setname_np(handle: pthread_t, name: *const c_char) -> c_int {
+        let status = real(handle, name);
+        if status == 0 {
+            call.names(handle, CStr::from_ptr(name).to_bytes());
+        }
+        status
+    }
+
+    /// It is variadic, but its arguments are all integers, which are passed alike either way.
+    fn prctl(option: c_int, first: c_ulong, second: c_ulong, third: c_ulong, fourth: c_ulong) -> c_int {
+        const NAME_BYTES: usize = 15;
+        let status = real(option, first, second, third, fourth);
+        if status == 0 && option == libc::PR_SET_NAME {
+            let len = libc::strnlen(first as *const c_char, NAME_BYTES);
+            call.names(libc::pthread_self(), std::slice::from_raw_parts(first as *const u8, len));
+        }
+        status
+    }
+}

@@ -1,0 +1,123 @@
+//! The start of the process, its forks and its end.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr::null_mut;
+
+use racewarden_report::journal;
+
+use crate::options::{self, Options};
+use crate::sys::lock::ForkLock;
+use crate::sys::{self, alloc, latch, modules, real};
+use crate::thread::{self, Thread};
+use crate::{arch, heap, report, shadow, stacks};
+
+type Strings = *const *const c_char;
+
+/// Runs before the constructors of the program and of every library.
+#[used]
+#[cfg_attr(not(test), unsafe(link_section = ".preinit_array"))]
+static START: unsafe extern "C" fn(c_int, Strings, Strings) = start;
+
+unsafe extern "C" {
+    fn __cxa_atexit(
+        handler: extern "C" fn(*mut c_void),
+        data: *mut c_void,
+        module: *mut c_void,
+    ) -> c_int;
+    fn __register_atfork(
+        prepare: extern "C" fn(),
+        parent: extern "C" fn(),
+        child: extern "C" fn(),
+        module: *mut c_void,
+    ) -> c_int;
+}
+
+unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
+    real::look_up_all();
+    arch::runs::choose();
+    modules::find_c_library();
+    // SAFETY: the loader passes the environment; the C library does not have it yet.
+    let (journal, options) = unsafe {
+        (
+            variable(environment, journal::DIR_VARIABLE),
+            variable(environment, options::VARIABLE),
+        )
+    };
+    report::start(journal.filter(|folder| !folder.is_empty()));
+    let options = Options::parse(&String::from_utf8_lossy(options.unwrap_or_default()))
+        .unwrap_or_else(|cause| report::fatal(&format!("{}: {cause}", options::VARIABLE)));
+    options.install();
+    for key in &options.unknown {
+        report::warn(&format!(
+            "{}: there is no option `{key}`",
+            options::VARIABLE
+        ));
+    }
+    // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
+    // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
+    unsafe {
+        __cxa_atexit(at_exit, null_mut(), null_mut());
+        __register_atfork(before_fork, in_parent, in_child, null_mut());
+    }
+    thread::adopt_main(arguments as usize);
+}
+
+/// # Safety
+///
+/// `environment` is a list of C strings that ends in null.
+unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
+    // SAFETY: the caller's promise, and the walk stops at the null.
+    let entries = (0..).map(|index| unsafe { *environment.add(index) });
+    entries
+        .take_while(|entry| !entry.is_null())
+        .find_map(|entry| {
+            // SAFETY: the caller's promise.
+            let entry = unsafe { CStr::from_ptr(entry) }.to_bytes();
+            entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")
+        })
+}
+
+extern "C" fn at_exit(_: *mut c_void) {
+    if let Some(status) = report::conclude() {
+        // SAFETY: null asks for every stream, as `exit` was about to.
+        unsafe { libc::fflush(null_mut()) };
+        sys::exit(status);
+    }
+}
+
+/// Every global lock, in the order in which they nest.
+static LOCKS: [&dyn ForkLock; 9] = [
+    &report::REPORTER,
+    &thread::REGISTRY,
+    &report::OUTLET,
+    &stacks::DEPOT,
+    &heap::LARGE,
+    &heap::CENTRAL,
+    &shadow::LIST_POOL,
+    &shadow::OBJECT_POOL,
+    &alloc::ARENA,
+];
+
+extern "C" fn before_fork() {
+    Thread::start_forking(|| LOCKS.iter().for_each(|lock| lock.hold()));
+}
+
+extern "C" fn in_parent() {
+    after_fork(|_| {});
+}
+
+extern "C" fn in_child() {
+    latch::free_all();
+    after_fork(|survivor| {
+        thread::forked(survivor);
+        report::forked();
+    });
+}
+
+fn after_fork(then: impl FnOnce(&mut Thread)) {
+    Thread::finish_forking(|thread| {
+        // SAFETY: the thread is forking, so `before_fork` took the locks.
+        LOCKS.iter().rev().for_each(|lock| unsafe { lock.let_go() });
+        then(thread);
+    });
+}

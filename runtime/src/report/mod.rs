@@ -1,0 +1,115 @@
+//! From a conflict to a finding in the journal or on standard error.
+
+mod describe;
+mod outlet;
+mod reporter;
+
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use racewarden_report::text;
+
+pub(crate) use describe::{conflicts, double_free};
+pub(crate) use outlet::OUTLET;
+pub(crate) use reporter::REPORTER;
+
+use crate::arch::tls;
+use crate::sys;
+use crate::thread::Thread;
+
+/// The exit status of a program that runs by itself and has findings.
+const FINDINGS_STATUS: i32 = 66;
+/// The exit status when the program cannot be checked.
+const UNCHECKED_STATUS: i32 = 2;
+
+/// Sends findings to a journal in `folder`, or to standard error.
+pub(crate) fn start(folder: Option<&[u8]>) {
+    OUTLET.lock().start(folder);
+}
+
+/// The child of a fork has no findings yet.
+pub(crate) fn forked() {
+    OUTLET.lock().forked();
+}
+
+/// Says that something went unchecked.
+pub(crate) fn warn(message: &str) {
+    OUTLET.lock().warn(message);
+}
+
+/// Ends a process that cannot be checked any further.
+#[cold]
+pub(crate) fn fatal(message: &str) -> ! {
+    sys::print(&format!("racewarden: error: {}\n", text::escape(message)));
+    if let Some(mut outlet) = OUTLET.try_lock() {
+        outlet.give_up(message);
+    }
+    sys::exit(UNCHECKED_STATUS)
+}
+
+/// Ends the process as glibc's `free` would.
+#[cold]
+pub(crate) fn invalid_free(address: usize) -> ! {
+    warn(&format!(
+        "aborting: the program freed {address:#x}, where no heap block starts"
+    ));
+    std::process::abort()
+}
+
+/// Warnings that arise where the outlet cannot be used. Each is given once.
+#[derive(Clone, Copy)]
+pub(crate) enum Warning {
+    OutOfThreadIds,
+    UncheckedHandler,
+}
+
+const WARNINGS: [&str; 2] = [
+    "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
+     reused; races with those threads, and with what they had seen, may be missed",
+    "a signal handler ran while the runtime was at work on its thread; what the handler did then \
+     was not checked, and ordered nothing",
+];
+
+static RAISED: AtomicU8 = AtomicU8::new(0);
+static GIVEN: AtomicU8 = AtomicU8::new(0);
+
+pub(crate) fn warn_later(warning: Warning) {
+    RAISED.fetch_or(1 << warning as u8, Ordering::Relaxed);
+}
+
+#[cold]
+pub(crate) fn note_unchecked_handler() {
+    // Before the thread has any state, only the loader is running.
+    if tls::thread::get() != 0 {
+        warn_later(Warning::UncheckedHandler);
+    }
+}
+
+pub(crate) fn give_warnings() {
+    let raised = RAISED.load(Ordering::Relaxed);
+    if raised == GIVEN.load(Ordering::Relaxed) {
+        return;
+    }
+    let new = raised & !GIVEN.fetch_or(raised, Ordering::Relaxed);
+    for (index, message) in WARNINGS.iter().enumerate() {
+        if new >> index & 1 != 0 {
+            warn(message);
+        }
+    }
+}
+
+/// Waits for any finding that another thread is writing. Called when the process is about to end.
+pub(crate) fn settle() {
+    Thread::try_with(|_| {
+        drop(REPORTER.lock());
+        give_warnings();
+    });
+}
+
+/// Closes the report, and gives the exit status that replaces the program's own.
+pub(crate) fn conclude() -> Option<i32> {
+    settle();
+    let concluded = Thread::try_with(|_| OUTLET.lock().conclude());
+    // A signal handler that interrupted the runtime must not wait for its locks.
+    let has_findings = concluded.unwrap_or_else(outlet::has_printed_findings);
+    has_findings.then_some(FINDINGS_STATUS)
+}

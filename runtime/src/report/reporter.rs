@@ -1,0 +1,98 @@
+//! Names a finding's addresses, and lets each finding out once.
+
+use std::collections::BTreeSet;
+use std::ffi::c_int;
+use std::mem::MaybeUninit;
+
+use racewarden_report::raw::{Problem, RawFinding, RawThread};
+use racewarden_report::{Identity, Resolver};
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
+use super::OUTLET;
+use crate::arch::{PAGE_BYTES, frames};
+use crate::sys::lock::Mutex;
+use crate::sys::{modules, pages};
+
+/// Reading debug information takes more stack than a thread need have.
+const STACK_BYTES: usize = 16 << 20;
+
+pub(crate) static REPORTER: Mutex<Reporter> = Mutex::new(Reporter {
+    keys: FxHashSet::with_hasher(FxBuildHasher),
+    identities: BTreeSet::new(),
+    resolver: Resolver::new(),
+    next_id: 0,
+    stack: None,
+});
+
+/// Hashes of two stacks. Findings with the same key are the same, whatever the addresses.
+pub(super) type Key = [u64; 2];
+
+pub(crate) struct Reporter {
+    keys: FxHashSet<Key>,
+    identities: BTreeSet<Identity>,
+    resolver: Resolver,
+    next_id: u64,
+    /// The start of the stack that findings are named on.
+    stack: Option<usize>,
+}
+
+unsafe extern "C" {
+    fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
+}
+
+/// Runs `task` so that the program cannot tell: no signal handler, cancellation or change of `errno`.
+fn unobserved(task: impl FnOnce()) {
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+    let (mut all, mut mask) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let mut cancellable = 0;
+    // SAFETY: each call gets room for what it writes, and reads only what was written before.
+    unsafe {
+        let errno = *libc::__errno_location();
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_BLOCK, all.as_ptr(), mask.as_mut_ptr());
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancellable);
+        task();
+        pthread_setcancelstate(cancellable, &mut 0);
+        libc::pthread_sigmask(libc::SIG_SETMASK, mask.as_ptr(), std::ptr::null_mut());
+        *libc::__errno_location() = errno;
+    }
+}
+
+impl Reporter {
+    /// Tells whether this is the first finding with the key.
+    pub(super) fn is_new(&mut self, key: Key) -> bool {
+        self.keys.insert(key)
+    }
+
+    fn on_own_stack(&mut self, task: impl FnOnce(&mut Self)) {
+        self.stack = self
+            .stack
+            .or_else(|| pages::reserve(STACK_BYTES, PAGE_BYTES));
+        let (stack, mut task) = (self.stack, Some(task));
+        let mut run = || task.take().map_or((), |task| task(self));
+        unobserved(|| match stack {
+            // SAFETY: the stack belongs to the reporter, which is borrowed, and no signal comes.
+            Some(start) => unsafe { frames::on_stack((start + STACK_BYTES) as *mut u8, run) },
+            None => run(),
+        });
+    }
+
+    pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>) {
+        self.on_own_stack(|reporter| {
+            let raw = RawFinding {
+                problem,
+                threads,
+                modules: modules::list(),
+            };
+            let id = reporter.next_id;
+            reporter.next_id += 1;
+            OUTLET.lock().raw(id, &raw);
+            let finding = reporter.resolver.resolve(&raw);
+            if reporter.identities.insert(finding.identity()) {
+                OUTLET.lock().resolved(id, &finding);
+            } else {
+                OUTLET.lock().duplicate(id);
+            }
+        });
+    }
+}

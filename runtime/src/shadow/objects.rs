@@ -1,0 +1,208 @@
+//! The clocks of locks, atomics and the like, found straight from their address.
+//!
+//! An object is made on first use. A plain write over its first byte, or the release of its memory,
+//! ends it.
+
+use std::ops::{Deref, DerefMut};
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+
+use racewarden_engine::{Atomic, Bytes, Lock, Stamp, WORD_BYTES};
+
+use super::slot::{OBJECTS, Value};
+use super::{Local, Word};
+use crate::barrier::Barrier;
+use crate::sys::latch::{Held, Latched};
+use crate::sys::lock::Mutex;
+use crate::sys::pool::Pool;
+
+pub(crate) static POOL: Pool<Object> = Mutex::new(Vec::new());
+
+/// What an address is being used as.
+#[derive(Default)]
+pub(crate) enum SyncState {
+    #[default]
+    Unused,
+    /// Also a semaphore, a once control or a static's guard.
+    Atomic(Atomic),
+    Lock(Lock),
+    Barrier(Box<Barrier>),
+}
+
+macro_rules! used_as {
+    ($method:ident, $variant:ident) => {
+        /// Starts afresh if the address was last used as something else.
+        #[inline(always)]
+        pub(crate) fn $method(&mut self) -> &mut $variant {
+            if !matches!(self, Self::$variant(_)) {
+                std::hint::cold_path();
+                *self = Self::$variant($variant::default());
+            }
+            let Self::$variant(state) = self else {
+                unreachable!()
+            };
+            state
+        }
+    };
+}
+
+impl SyncState {
+    used_as!(atomic, Atomic);
+    used_as!(lock, Lock);
+
+    #[inline(always)]
+    fn summary(&self) -> Stamp {
+        match self {
+            Self::Atomic(atomic) => atomic.summary(),
+            Self::Lock(lock) => lock.summary(),
+            Self::Unused | Self::Barrier(_) => Stamp::ORIGIN,
+        }
+    }
+}
+
+#[derive(Default)]
+#[repr(C, align(64))]
+pub(crate) struct Object {
+    /// A copy of the state's summary, for readers who do not lock.
+    summary: AtomicU64,
+    /// The next object in the same word.
+    next: AtomicPtr<Object>,
+    state: Latched<SyncState>,
+}
+
+/// An object that this thread has locked.
+pub(crate) struct HeldObject {
+    object: &'static Object,
+    state: Held<'static, SyncState>,
+}
+
+#[inline(always)]
+fn chain(head: *mut Object) -> impl Iterator<Item = &'static Object> {
+    // SAFETY: a link is null or an object, and objects are never freed.
+    let follow = |link: *mut Object| unsafe { link.as_ref() };
+    std::iter::successors(follow(head), move |object| {
+        follow(object.next.load(Ordering::Acquire))
+    })
+}
+
+impl Object {
+    #[inline(always)]
+    pub(crate) fn find(address: usize) -> Option<&'static Self> {
+        let head = Word::existing(address)?.objects().load(Ordering::Acquire);
+        chain(head).find(|object| object.state.address() == address)
+    }
+
+    /// The result of `read` and the summary that goes with it, unless the object changed meanwhile.
+    #[inline(always)]
+    pub(crate) fn peek<R>(&self, address: usize, read: impl FnOnce() -> R) -> Option<(R, Stamp)> {
+        let summary = || Stamp::from_bits(self.summary.load(Ordering::Acquire));
+        self.state.undisturbed(address, || (read(), summary()))
+    }
+
+    /// Locks the object at `address`, making it if need be.
+    #[inline(always)]
+    pub(crate) fn lock(address: usize, local: &mut Local) -> HeldObject {
+        loop {
+            let word = Word::at(address);
+            let head = word.objects().load(Ordering::Acquire);
+            let found = chain(head).find(|object| object.state.address() == address);
+            let Some(object) = found else {
+                word.add_object(address, head, local);
+                continue;
+            };
+            if !word.pair().write.get().has(OBJECTS) {
+                word.flag_objects(OBJECTS);
+            }
+            if let Some(state) = object.state.lock_at(address) {
+                return HeldObject { object, state };
+            }
+        }
+    }
+
+    /// Forgets all that was released to the object at `address`.
+    pub(crate) fn reset(address: usize) {
+        if let Some(object) = Self::find(address)
+            && let Some(state) = object.state.lock_at(address)
+        {
+            *HeldObject { object, state } = SyncState::Unused;
+        }
+    }
+
+    fn recycle(&'static self, local: &mut Local) {
+        let mut held = HeldObject {
+            object: self,
+            state: self.state.lock(),
+        };
+        *held = SyncState::Unused;
+        held.state.give_to(0);
+        drop(held);
+        local.objects.put(self);
+    }
+}
+
+impl Word {
+    /// Does nothing if the word's first object is not `head` any more.
+    #[cold]
+    fn add_object(self, address: usize, head: *mut Object, local: &mut Local) {
+        let object = local.objects.take();
+        object.state.lock().give_to(address);
+        object.next.store(head, Ordering::Release);
+        let new = std::ptr::from_ref(object).cast_mut();
+        if self
+            .objects()
+            .compare_exchange(head, new, Ordering::SeqCst, Ordering::Relaxed)
+            .is_err()
+        {
+            object.recycle(local);
+        }
+    }
+
+    #[cold]
+    fn flag_objects(self, flag: u64) {
+        self.use_page();
+        self.pair()
+            .write
+            .set(Value(self.lock().0 & !OBJECTS | flag));
+    }
+
+    /// Ends the objects that start in `bytes`. The word is not locked: an atomic operation takes
+    /// its object's lock first.
+    #[cold]
+    pub(super) fn overwrite_objects(self, bytes: Bytes, local: &mut Local) {
+        if bytes != Bytes::ALL {
+            // Threads may be using the other bytes' objects, so the chain stays as it is.
+            let written = (0..WORD_BYTES).filter(|offset| bytes.0 >> offset & 1 != 0);
+            return written.for_each(|offset| Object::reset(self.address() + offset));
+        }
+        self.flag_objects(0);
+        // The chain reads an object's link before it yields the object.
+        for object in chain(self.objects().swap(null_mut(), Ordering::AcqRel)) {
+            object.recycle(local);
+        }
+    }
+}
+
+impl Deref for HeldObject {
+    type Target = SyncState;
+
+    #[inline(always)]
+    fn deref(&self) -> &SyncState {
+        &self.state
+    }
+}
+
+impl DerefMut for HeldObject {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut SyncState {
+        &mut self.state
+    }
+}
+
+impl Drop for HeldObject {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.object
+            .summary
+            .store(self.state.summary().to_bits(), Ordering::Release);
+    }
+}

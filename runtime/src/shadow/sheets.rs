@@ -1,0 +1,170 @@
+//! The reads of memory that many threads read at once.
+//!
+//! Each further reader keeps its cells in sheets of its own, so readers take no lock, share no
+//! cache line and never walk each other's cells. A writer walks all the sheets of the word's
+//! block. Sheets stay with their block and their thread id for good.
+
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+use racewarden_engine::{Cell, VectorClock, WORD_BYTES};
+use rustc_hash::FxHashMap;
+
+use super::quick::renewed;
+use super::slot::{SHEETS, Slot, Value};
+use super::{Conflicts, Word};
+
+pub(super) const SHEET_WORDS: usize = 64;
+
+/// One cell for each word of a block.
+pub(super) struct Sheet {
+    cells: [Slot; SHEET_WORDS],
+    /// The block's next sheet, of any thread.
+    next: AtomicPtr<Sheet>,
+    /// The same thread's sheet for older cells that hold other bytes.
+    older: AtomicPtr<Sheet>,
+}
+
+fn follow(link: &AtomicPtr<Sheet>) -> Option<&'static Sheet> {
+    // SAFETY: a link is null, or a sheet that `Sheet::new` leaked.
+    unsafe { link.load(Ordering::Acquire).as_ref() }
+}
+
+impl Sheet {
+    #[cold]
+    fn new(word: Word) -> &'static Self {
+        let sheet: &'static Self = Box::leak(Box::new(Self {
+            cells: std::array::from_fn(|_| Slot::default()),
+            next: AtomicPtr::new(null_mut()),
+            older: AtomicPtr::new(null_mut()),
+        }));
+        word.sheets()
+            .update(Ordering::Release, Ordering::Relaxed, |head| {
+                sheet.next.store(head, Ordering::Relaxed);
+                std::ptr::from_ref(sheet).cast_mut()
+            });
+        sheet
+    }
+
+    #[inline(always)]
+    fn slot(&self, word: Word) -> &Slot {
+        &self.cells[word.address() / WORD_BYTES % SHEET_WORDS]
+    }
+
+    fn older_or_new(&self, word: Word) -> &'static Self {
+        follow(&self.older).unwrap_or_else(|| {
+            let older = Self::new(word);
+            self.older
+                .store(std::ptr::from_ref(older).cast_mut(), Ordering::Release);
+            older
+        })
+    }
+}
+
+/// One thread id's newest sheet of each block.
+#[derive(Default)]
+pub(crate) struct Sheets(FxHashMap<usize, &'static Sheet>);
+
+fn block_of(word: Word) -> usize {
+    word.address() / (SHEET_WORDS * WORD_BYTES)
+}
+
+impl Sheets {
+    /// Remembers a read that has been checked.
+    pub(super) fn add(&mut self, word: Word, access: Cell, clock: &VectorClock) {
+        let newest = *self
+            .0
+            .entry(block_of(word))
+            .or_insert_with(|| Sheet::new(word));
+        add_to(newest, word, access, clock);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+fn add_to(newest: &'static Sheet, word: Word, access: Cell, clock: &VectorClock) {
+    let mut kept = access;
+    let mut spilled = newest.slot(word).get().cell();
+    spilled.meet(access, &mut kept, clock, |_| {});
+    let mut sheet = newest;
+    while !spilled.is_empty() {
+        sheet = sheet.older_or_new(word);
+        // Cells move down the chain in order of age, so `older` precedes `spilled`.
+        let mut older = sheet.slot(word).get().cell();
+        older.meet(access, &mut kept, clock, |_| {});
+        let mut moving = spilled;
+        older.meet(spilled, &mut moving, clock, |_| {});
+        sheet.slot(word).set_cell(moving);
+        spilled = older;
+    }
+    newest.slot(word).set_cell(kept);
+}
+
+impl Word {
+    /// Deals with a read by a thread that already has a cell of the word in its sheet.
+    #[inline(always)]
+    pub(super) fn try_sheet(
+        self,
+        access: Cell,
+        clock: &VectorClock,
+        sheets: &mut Sheets,
+        log: impl FnOnce(),
+    ) -> bool {
+        let write = self.pair().write.get();
+        let Some(&sheet) = write
+            .has(SHEETS)
+            .then(|| sheets.0.get(&block_of(self)))
+            .flatten()
+        else {
+            return false;
+        };
+        let old = sheet.slot(self).get().cell();
+        if old.includes(access) {
+            return true;
+        }
+        if old.is_empty() || !self.writes_allow(write, access, clock) {
+            return false;
+        }
+        log();
+        match renewed(old, access) {
+            Some(kept) => sheet.slot(self).set_cell(kept),
+            None => add_to(sheet, self, access, clock),
+        }
+        true
+    }
+
+    fn sheet_slots(self) -> impl Iterator<Item = &'static Slot> {
+        let sheets = std::iter::successors(follow(self.sheets()), |sheet| follow(&sheet.next));
+        sheets.map(move |sheet| sheet.slot(self))
+    }
+
+    /// Lets every reader's cell meet a write, and tells whether any is left.
+    pub(super) fn sweep_sheets(
+        self,
+        write: Cell,
+        clock: &VectorClock,
+        conflicts: &mut Conflicts,
+    ) -> bool {
+        let mut any_left = false;
+        for slot in self.sheet_slots() {
+            let old = slot.get();
+            let mut cell = old.cell();
+            cell.meet(write, &mut { write }, clock, |read| {
+                conflicts.race(self, write, read)
+            });
+            slot.change(old, Value::new(cell, 0));
+            any_left |= !cell.is_empty();
+        }
+        any_left
+    }
+
+    /// Clears what the sheets hold from before the memory was last reused.
+    #[cold]
+    pub(super) fn wipe_sheets(self) {
+        for slot in self.sheet_slots() {
+            slot.change(slot.get(), Value::EMPTY);
+        }
+    }
+}

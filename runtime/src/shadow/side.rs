@@ -1,0 +1,146 @@
+//! The writes, or the reads, of one word while it is being updated: a cell in the pair, and a cell
+//! or a list in the second plane.
+
+use racewarden_engine::{Cell, VectorClock};
+use smallvec::SmallVec;
+
+use super::Word;
+use super::slot::{LISTED, Value};
+use crate::sys::latch::{Held, Latched};
+use crate::sys::lock::Mutex;
+use crate::sys::pool::{Pool, Stash};
+
+type Cells = SmallVec<[Cell; 5]>;
+pub(crate) type List = Latched<Cells>;
+
+pub(crate) static POOL: Pool<List> = Mutex::new(Vec::new());
+
+/// Where a list's address lies in a slot.
+const LIST_SHIFT: u32 = 16;
+
+/// Tells a word's list of reads from its list of writes.
+fn key(word: Word, writes: bool) -> usize {
+    word.address() + usize::from(writes)
+}
+
+pub(super) struct Side {
+    pub first: Cell,
+    /// Empty if there is a list.
+    pub second: Cell,
+    list: Option<Held<'static, Cells>>,
+}
+
+impl Side {
+    /// `LISTS` is false if the caller knows that `second` is no list.
+    #[inline(always)]
+    pub(super) fn open<const LISTS: bool>(
+        word: Word,
+        writes: bool,
+        first: Cell,
+        second: Value,
+    ) -> Self {
+        if LISTS && second.has(LISTED) {
+            // SAFETY: `close` stored the address of a list, and lists are never freed.
+            let list = unsafe { &*((second.0 >> LIST_SHIFT) as *const List) };
+            let list = list.lock_at(key(word, writes));
+            return Self {
+                first,
+                second: Cell::EMPTY,
+                list,
+            };
+        }
+        Self {
+            first,
+            second: second.cell(),
+            list: None,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn any(&self, test: impl Fn(Cell) -> bool) -> bool {
+        let listed = |list: &Held<'_, Cells>| list.iter().any(|&cell| test(cell));
+        test(self.first) || test(self.second) || self.list.as_ref().is_some_and(listed)
+    }
+
+    #[inline(always)]
+    pub(super) fn for_each(&mut self, mut visit: impl FnMut(&mut Cell)) {
+        for cell in [&mut self.first, &mut self.second] {
+            if !cell.is_empty() {
+                visit(cell);
+            }
+        }
+        if let Some(list) = &mut self.list {
+            list.retain(|cell| {
+                visit(cell);
+                !cell.is_empty()
+            });
+        }
+    }
+
+    /// Whether adding `access` would take a list, beside a cell whose thread may be renewing it.
+    #[inline(always)]
+    pub(super) fn is_crowded(&self, access: Cell, clock: &VectorClock) -> bool {
+        !self.first.is_empty()
+            && (!self.second.is_empty() || self.list.is_some())
+            && !(self.first.precedes(access, clock) && self.second.precedes(access, clock))
+    }
+
+    /// Adds `access`. It goes in the pair, where the hooks find it, unless a concurrent access is
+    /// there: the two would take turns to push each other out.
+    #[inline(always)]
+    pub(super) fn add(
+        &mut self,
+        word: Word,
+        access: Cell,
+        clock: &VectorClock,
+        lists: &mut Stash<List>,
+    ) {
+        let spilled = if self.first.precedes(access, clock) {
+            std::mem::replace(&mut self.first, access)
+        } else {
+            access
+        };
+        if spilled.is_empty() {
+        } else if let Some(list) = &mut self.list {
+            list.push(spilled);
+        } else if self.second.is_empty() {
+            self.second = spilled;
+        } else {
+            let second = std::mem::replace(&mut self.second, Cell::EMPTY);
+            self.list = Some(new_list(
+                key(word, access.is_write()),
+                [second, spilled],
+                lists,
+            ));
+        }
+    }
+
+    /// What the second slot should hold.
+    #[inline(always)]
+    pub(super) fn close(self, lists: &mut Stash<List>) -> Value {
+        match self.list {
+            None => Value::new(self.second, 0),
+            Some(list) => close_list(list, lists),
+        }
+    }
+}
+
+fn new_list(key: usize, cells: [Cell; 2], lists: &mut Stash<List>) -> Held<'static, Cells> {
+    let mut list = lists.take().lock();
+    list.give_to(key);
+    list.extend(cells);
+    list
+}
+
+#[inline]
+fn close_list(mut list: Held<'static, Cells>, lists: &mut Stash<List>) -> Value {
+    let record = list.record();
+    if list.len() > 1 {
+        return Value((std::ptr::from_ref(record) as u64) << LIST_SHIFT | LISTED);
+    }
+    let last = list.pop().unwrap_or(Cell::EMPTY);
+    list.give_to(0);
+    drop(list);
+    lists.put(record);
+    Value::new(last, 0)
+}

@@ -1,0 +1,89 @@
+//! A stored cell, and the flags kept in its spare bits.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use racewarden_engine::{AccessKind, Bytes, Cell, Stamp};
+
+// These flags live in a pair's write slot, so a reader can store its own cell without losing them.
+
+/// A thread is changing the word's cells.
+pub(super) const LOCKED: u64 = 1 << 10;
+/// The second write slot is in use.
+pub(super) const MORE_WRITES: u64 = 1 << 11;
+/// The second read slot is in use.
+pub(super) const MORE_READS: u64 = 1 << 12;
+/// Readers' sheets hold cells of this word.
+pub(super) const SHEETS: u64 = 1 << 13;
+/// A lock or an atomic object lies in this word.
+pub(super) const OBJECTS: u64 = 1 << 14;
+
+/// In a second slot: its upper bits are the address of a list, not a cell.
+pub(super) const LISTED: u64 = 1 << 15;
+
+const _: () = assert!(LOCKED | MORE_WRITES | MORE_READS | SHEETS | OBJECTS | LISTED == Cell::SPARE);
+
+/// The write cell of a freed block. Every access races with it, so none takes a quick path.
+pub(super) const FREED: Cell = Cell::new(Stamp::NEVER, AccessKind::Write, Bytes::ALL);
+
+/// The write cell of a new block. It holds no byte, and only marks the word as its thread's own.
+pub(super) const fn claimed_by(stamp: Stamp) -> Cell {
+    Cell::new(stamp, AccessKind::Write, Bytes(0))
+}
+
+/// What a slot holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Value(pub u64);
+
+impl Value {
+    pub(super) const EMPTY: Self = Self(0);
+
+    #[inline(always)]
+    pub(super) const fn new(cell: Cell, flags: u64) -> Self {
+        Self(cell.to_bits() | flags)
+    }
+
+    #[inline(always)]
+    pub(super) const fn cell(self) -> Cell {
+        Cell::from_bits(self.0)
+    }
+
+    #[inline(always)]
+    pub(super) const fn flags(self) -> u64 {
+        self.0 & Cell::SPARE
+    }
+
+    /// Whether any of `flags` is set.
+    #[inline(always)]
+    pub(super) const fn has(self, flags: u64) -> bool {
+        self.0 & flags != 0
+    }
+}
+
+#[derive(Default)]
+#[repr(transparent)]
+pub(super) struct Slot(pub AtomicU64);
+
+impl Slot {
+    #[inline(always)]
+    pub(super) fn get(&self) -> Value {
+        Value(self.0.load(Ordering::Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&self, value: Value) {
+        self.0.store(value.0, Ordering::Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn set_cell(&self, cell: Cell) {
+        self.set(Value::new(cell, 0));
+    }
+
+    /// Stores `new` unless it is `old`, which leaves the slot to an owner who is renewing it.
+    #[inline(always)]
+    pub(super) fn change(&self, old: Value, new: Value) {
+        if new != old {
+            self.set(new);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! A thread's live calls.
+//!
+//! Entering a function stores one word. The history and the depot catch up later, and only if they
+//! need to: each marks the frames that it knows, and a new call overwrites the marks.
+
+use super::{DepotCache, Site, StackId};
+
+const LOGGED: usize = 1 << 63;
+const INTERNED: usize = 1 << 62;
+const PC: usize = !(LOGGED | INTERNED);
+
+#[derive(Default)]
+pub(crate) struct CallStack {
+    /// Wraps below zero if the program returns from calls made on another thread.
+    depth: usize,
+    /// The return address of each call, outermost first.
+    frames: Box<[usize]>,
+    /// The id of the stack up to each frame that is marked `INTERNED`.
+    ids: Box<[StackId]>,
+    /// Smaller arrays, which a hook that a signal interrupted may still write to.
+    outgrown: Vec<Box<[usize]>>,
+}
+
+impl CallStack {
+    /// Tells whether there was room.
+    #[inline(always)]
+    pub(crate) fn try_push(&mut self, pc: usize) -> bool {
+        let Some(frame) = self.frames.get_mut(self.depth) else {
+            return false;
+        };
+        self.depth += 1;
+        // A signal handler's calls go above this one.
+        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+        *frame = pc;
+        true
+    }
+
+    #[cold]
+    pub(crate) fn grow_and_push(&mut self, pc: usize) {
+        self.depth = if self.depth > isize::MAX as usize {
+            0
+        } else {
+            self.depth
+        };
+        if self.depth >= self.frames.len() {
+            let capacity = (2 * self.depth).max(64);
+            let mut frames = vec![0; capacity].into_boxed_slice();
+            for (new, old) in frames.iter_mut().zip(&self.frames) {
+                *new = old & !INTERNED;
+            }
+            self.ids = vec![StackId::ROOT; capacity].into();
+            self.outgrown
+                .push(std::mem::replace(&mut self.frames, frames));
+        }
+        self.try_push(pc);
+    }
+
+    /// Counts a call for which there is no room, so that its return is matched.
+    pub(crate) fn skip(&mut self) {
+        self.depth = self.depth.wrapping_add(1);
+    }
+
+    #[inline(always)]
+    pub(crate) fn pop(&mut self) {
+        self.depth = self.depth.wrapping_sub(1);
+    }
+
+    /// How many calls are known.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        if self.depth <= self.frames.len() {
+            self.depth
+        } else {
+            0
+        }
+    }
+
+    /// How many of the outermost `limit` frames still have `mark`.
+    #[inline(always)]
+    fn marked(&self, limit: usize, mark: usize) -> usize {
+        let frames = &self.frames[..self.len().min(limit)];
+        frames
+            .iter()
+            .rposition(|frame| frame & mark != 0)
+            .map_or(0, |index| index + 1)
+    }
+
+    /// How many of the `logged` frames that the history knows are still there.
+    #[inline(always)]
+    pub(crate) fn still_logged(&self, logged: usize) -> usize {
+        self.marked(logged, LOGGED)
+    }
+
+    /// Hands the history every frame above the outermost `known`.
+    #[inline(always)]
+    pub(crate) fn log_above(&mut self, known: usize, mut log: impl FnMut(usize)) {
+        let len = self.len();
+        for frame in &mut self.frames[known..len] {
+            log(*frame & PC);
+            *frame |= LOGGED;
+        }
+    }
+
+    /// The id of the stack at `site`.
+    #[inline(always)]
+    pub(crate) fn intern(&mut self, site: Site, cache: &mut DepotCache) -> StackId {
+        let known = self.marked(usize::MAX, INTERNED);
+        let mut id = known
+            .checked_sub(1)
+            .map_or(StackId::ROOT, |top| self.ids[top]);
+        for index in known..self.len() {
+            id = cache.child(id, Site::hook(self.frames[index] & PC));
+            self.ids[index] = id;
+            self.frames[index] |= INTERNED;
+        }
+        cache.child(id, site)
+    }
+
+    /// The stack at `site`, innermost first.
+    pub(crate) fn at(&self, site: Site) -> impl Iterator<Item = u64> {
+        let callers = self.frames[..self.len()].iter().rev();
+        site.frames()
+            .chain(callers.map(|frame| (frame & PC) as u64))
+    }
+}

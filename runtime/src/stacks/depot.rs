@@ -1,0 +1,92 @@
+//! Stacks that are kept for good, such as those of allocations, as a tree of calls.
+
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::{Site, Via};
+use crate::sys::lock::Mutex;
+
+/// A stack in the depot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct StackId(pub u32);
+
+/// A site, in one word, and the stack of its callers.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Node {
+    site: u64,
+    parent: StackId,
+}
+
+pub(crate) struct Depot {
+    /// The node of `StackId(n)` is at `n - 1`.
+    nodes: Vec<Node>,
+    ids: FxHashMap<Node, StackId>,
+}
+
+pub(crate) static DEPOT: Mutex<Depot> = Mutex::new(Depot {
+    nodes: Vec::new(),
+    ids: FxHashMap::with_hasher(FxBuildHasher),
+});
+
+impl StackId {
+    /// The empty stack.
+    pub(crate) const ROOT: Self = Self(0);
+
+    /// The frames, innermost first.
+    pub(crate) fn frames(self) -> Vec<u64> {
+        let depot = DEPOT.lock();
+        let node = |id: Self| depot.nodes.get((id.0 as usize).checked_sub(1)?).copied();
+        let sites =
+            std::iter::successors(node(self), |child| node(child.parent)).map(|node| Site {
+                pc: (node.site >> Via::BITS) as usize,
+                via: Via((node.site % (1 << Via::BITS)) as u16),
+            });
+        sites.flat_map(Site::frames).collect()
+    }
+}
+
+/// The part of the depot that one thread has used lately. It grows while it keeps missing.
+#[derive(Default)]
+pub(crate) struct DepotCache {
+    /// Empty, or a power of two long.
+    entries: Box<[(Node, StackId)]>,
+    misses: usize,
+}
+
+impl DepotCache {
+    const MOST_ENTRIES: usize = 1 << 16;
+
+    #[inline(always)]
+    fn index(&self, node: Node) -> usize {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let hash = (node.site ^ u64::from(node.parent.0)).wrapping_mul(GOLDEN_RATIO) >> 40;
+        hash as usize & self.entries.len().wrapping_sub(1)
+    }
+
+    /// The stack of `site` called from `parent`.
+    #[inline(always)]
+    pub(super) fn child(&mut self, parent: StackId, site: Site) -> StackId {
+        let site = (site.pc as u64) << Via::BITS | u64::from(site.via.0);
+        let node = Node { site, parent };
+        match self.entries.get(self.index(node)) {
+            Some(&(known, id)) if known == node => id,
+            _ => self.fetch(node),
+        }
+    }
+
+    #[cold]
+    fn fetch(&mut self, node: Node) -> StackId {
+        self.misses += 1;
+        if self.misses > self.entries.len() && self.entries.len() < Self::MOST_ENTRIES {
+            self.entries = vec![Default::default(); (4 * self.entries.len()).max(64)].into();
+            self.misses = 0;
+        }
+        let mut depot = DEPOT.lock();
+        let Depot { nodes, ids } = &mut *depot;
+        let id = *ids.entry(node).or_insert_with(|| {
+            nodes.push(node);
+            StackId(nodes.len() as u32)
+        });
+        self.entries[self.index(node)] = (node, id);
+        id
+    }
+}

@@ -1,0 +1,124 @@
+//! The files that the loader has mapped.
+
+use std::ffi::{CStr, OsStr, c_int, c_void};
+use std::ops::Range;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use racewarden_symbolize::Module;
+
+/// A file as the loader describes it.
+struct Loaded<'a> {
+    /// Empty for the executable.
+    name: &'a CStr,
+    bias: usize,
+    headers: &'a [libc::Elf64_Phdr],
+}
+
+impl Loaded<'_> {
+    fn extent(&self) -> Range<usize> {
+        let segments = self
+            .headers
+            .iter()
+            .filter(|header| header.p_type == libc::PT_LOAD);
+        let start = segments.clone().map(|header| header.p_vaddr).min();
+        let end = segments.map(|header| header.p_vaddr + header.p_memsz).max();
+        let place = |address: Option<u64>| self.bias.wrapping_add(address.unwrap_or(0) as usize);
+        place(start)..place(end)
+    }
+}
+
+fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
+    type Visitor<'a> = &'a mut dyn FnMut(Loaded<'_>);
+
+    unsafe extern "C" fn step(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        visit: *mut c_void,
+    ) -> c_int {
+        // SAFETY: the loader passes a valid description, and the visitor given below.
+        unsafe {
+            let info = &*info;
+            (*visit.cast::<Visitor<'_>>())(Loaded {
+                name: CStr::from_ptr(info.dlpi_name),
+                bias: info.dlpi_addr as usize,
+                headers: std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
+            });
+        }
+        0
+    }
+
+    let mut visit: Visitor<'_> = &mut visit;
+    // SAFETY: `step` gets the type of data that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
+}
+
+/// Every module, with an absolute path.
+pub(crate) fn list() -> Vec<Module> {
+    let mut modules = Vec::new();
+    for_each(|loaded| {
+        let extent = loaded.extent();
+        let name = Path::new(OsStr::from_bytes(loaded.name.to_bytes()));
+        let path = if name.is_absolute() {
+            None
+        } else {
+            mapped_file(extent.start)
+        };
+        modules.push(Module {
+            path: path.unwrap_or_else(|| name.as_os_str().as_bytes().to_vec()),
+            bias: loaded.bias as u64,
+            start: extent.start as u64,
+            end: extent.end as u64,
+        });
+    });
+    modules
+}
+
+/// The file mapped at `address`. The loader's name for it may be relative to a folder that the
+/// program has left, and it has none for the executable.
+fn mapped_file(address: usize) -> Option<Vec<u8>> {
+    let maps = std::fs::read("/proc/thread-self/maps").ok()?;
+    maps.split(|&byte| byte == b'\n').find_map(|line| {
+        let range = line.split(|&byte| byte == b' ').next()?;
+        let (start, end) = std::str::from_utf8(range).ok()?.split_once('-')?;
+        let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
+        let path = &line[line.iter().position(|&byte| byte == b'/')?..];
+        range.contains(&address).then(|| path.to_vec())
+    })
+}
+
+/// The path of the executable.
+pub(crate) fn executable() -> Vec<u8> {
+    std::env::current_exe().map_or_else(|_| Vec::new(), |path| path.into_os_string().into_vec())
+}
+
+/// The extents of the C library and the loader.
+static C_LIBRARY: [[AtomicUsize; 2]; 2] = [const { [const { AtomicUsize::new(0) }; 2] }; 2];
+
+/// Makes [`is_in_c_library`] work.
+pub(crate) fn find_c_library() {
+    for_each(|loaded| {
+        let file = loaded
+            .name
+            .to_bytes()
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .unwrap_or_default();
+        let known = [&b"libc.so"[..], b"ld-linux"]
+            .iter()
+            .position(|name| file.starts_with(name));
+        if let Some(index) = known {
+            C_LIBRARY[index][0].store(loaded.extent().start, Ordering::Relaxed);
+            C_LIBRARY[index][1].store(loaded.extent().len(), Ordering::Relaxed);
+        }
+    });
+}
+
+/// Whether `pc` lies in glibc, whose own locks the runtime cannot see.
+#[inline]
+pub(crate) fn is_in_c_library(pc: usize) -> bool {
+    C_LIBRARY.iter().any(|[start, len]| {
+        pc.wrapping_sub(start.load(Ordering::Relaxed)) < len.load(Ordering::Relaxed)
+    })
+}

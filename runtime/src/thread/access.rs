@@ -1,0 +1,235 @@
+//! Memory accesses, from the hooks' miss on.
+//!
+//! [`missed`] is a leaf function, and leaves by a tail call when it cannot finish.
+
+use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
+use racewarden_report::raw::Action;
+
+use super::Thread;
+use crate::history::Access;
+use crate::report;
+use crate::shadow::{self, Chunk, Word};
+use crate::stacks::Site;
+
+const fn plain(write: bool) -> AccessKind {
+    if write {
+        AccessKind::Write
+    } else {
+        AccessKind::Read
+    }
+}
+
+pub(crate) const fn action_of(kind: AccessKind) -> Action {
+    match kind {
+        AccessKind::Read => Action::Read,
+        AccessKind::Write => Action::Write,
+        AccessKind::AtomicRead => Action::AtomicRead,
+        AccessKind::AtomicWrite => Action::AtomicWrite,
+    }
+}
+
+/// The cell for an access that lies within one word.
+#[inline(always)]
+fn cell<const WRITE: bool, const SIZE: usize>(thread: &Thread, address: usize) -> Cell {
+    let bytes = if SIZE == WORD_BYTES {
+        Bytes::ALL
+    } else {
+        Bytes::first_of(address, address + SIZE)
+    };
+    Cell::new(thread.clocks.stamp(), plain(WRITE), bytes)
+}
+
+/// An access of at most a word that the pair does not stand for. If it is a whole word, it is aligned.
+pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    chunk: &'static Chunk,
+) {
+    // SAFETY: this is a leaf hook.
+    let Some(thread) = (unsafe { Thread::current() }) else {
+        return unaligned::<WRITE, SIZE>(address, pc);
+    };
+    if SIZE < WORD_BYTES && address % WORD_BYTES + SIZE > WORD_BYTES {
+        return unaligned::<WRITE, SIZE>(address, pc);
+    }
+    let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
+        return in_new_context::<WRITE, SIZE>(address, pc, chunk);
+    };
+    let (word, access) = (
+        Word::in_chunk(chunk, address),
+        cell::<WRITE, SIZE>(thread, address),
+    );
+    if !word.try_quickly(access, thread.clocks.clock(), || thread.log.commit(&record)) {
+        thoroughly::<WRITE, SIZE>(address, pc, chunk);
+    }
+}
+
+/// The first miss after a call, a return, a lock or a release.
+#[inline(never)]
+extern "C" fn in_new_context<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    chunk: &'static Chunk,
+) {
+    if Thread::with(|thread| thread.rebase(pc)) == Some(true) {
+        missed::<WRITE, SIZE>(address, pc, chunk);
+    }
+}
+
+#[inline(never)]
+extern "C" fn thoroughly<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    chunk: &'static Chunk,
+) {
+    let done = Thread::with(|thread| {
+        let record = thread.log.prepare(address, SIZE, WRITE, pc)?;
+        let (word, access) = (
+            Word::in_chunk(chunk, address),
+            cell::<WRITE, SIZE>(thread, address),
+        );
+        word.update(access, thread.clocks.clock(), &mut thread.shadow, || {
+            thread.log.commit(&record)
+        });
+        thread.report_conflicts(Site::hook(pc), address, SIZE, action_of(plain(WRITE)));
+        Some(())
+    });
+    // Only a signal handler can have changed the context since `missed` looked.
+    if done == Some(None) {
+        unaligned::<WRITE, SIZE>(address, pc);
+    }
+}
+
+/// An access of up to 16 bytes that may span words.
+#[inline(never)]
+pub(crate) extern "C" fn unaligned<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+) {
+    Thread::with(|thread| {
+        if thread.ignoring != 0 {
+            return;
+        }
+        let Thread {
+            calls,
+            log,
+            clocks,
+            shadow,
+            ..
+        } = thread;
+        let mut logged = false;
+        shadow::access(
+            address..address + SIZE,
+            plain(WRITE),
+            clocks,
+            shadow,
+            || {
+                while !logged {
+                    match log.prepare(address, SIZE, WRITE, pc) {
+                        Some(record) => {
+                            log.commit(&record);
+                            logged = true;
+                        }
+                        None => rebase_rarely(log, clocks, calls, pc),
+                    }
+                }
+            },
+        );
+        thread.report_conflicts(Site::hook(pc), address, SIZE, action_of(plain(WRITE)));
+    });
+}
+
+#[inline(never)]
+fn rebase_rarely(
+    log: &mut crate::history::Log,
+    clocks: &racewarden_engine::ThreadClocks,
+    calls: &mut crate::stacks::CallStack,
+    pc: usize,
+) {
+    log.rebase(clocks.stamp().epoch(), calls, pc);
+}
+
+/// A read and then a write of the same bytes. Whatever races with the read races with the write.
+pub(crate) extern "C" fn read_write<const SIZE: usize>(address: usize, pc: usize) {
+    unaligned::<true, SIZE>(address, pc);
+}
+
+impl Thread {
+    /// Readies the log for an access at `pc`, and tells whether that is to be checked.
+    #[inline(always)]
+    fn rebase(&mut self, pc: usize) -> bool {
+        if self.ignoring == 0 {
+            self.log
+                .rebase(self.clocks.stamp().epoch(), &mut self.calls, pc);
+        }
+        self.ignoring == 0
+    }
+
+    /// Checks and remembers a plain read of any length.
+    #[inline(never)]
+    pub(crate) fn read(&mut self, site: Site, address: usize, size: usize) {
+        self.access(site, address, size, AccessKind::Read);
+    }
+
+    /// Checks and remembers a plain write of any length.
+    #[inline(never)]
+    pub(crate) fn write(&mut self, site: Site, address: usize, size: usize) {
+        self.access(site, address, size, AccessKind::Write);
+    }
+
+    #[inline(always)]
+    fn access(&mut self, site: Site, address: usize, size: usize, kind: AccessKind) {
+        self.record(site, address, size, kind);
+        self.report_conflicts(site, address, size, action_of(kind));
+    }
+
+    /// Checks and remembers an access, and keeps its conflicts for
+    /// [`report_conflicts`](Self::report_conflicts).
+    #[inline(always)]
+    pub(super) fn record(&mut self, site: Site, address: usize, size: usize, kind: AccessKind) {
+        if self.ignoring != 0 {
+            return;
+        }
+        let Self {
+            calls,
+            log,
+            clocks,
+            shadow,
+            ..
+        } = self;
+        let bytes = shadow::mappable(address, size);
+        let access = Access {
+            address,
+            size: bytes.len(),
+            action: action_of(kind),
+        };
+        let mut logged = false;
+        shadow::access(bytes, kind, clocks, shadow, || {
+            if !std::mem::replace(&mut logged, true) {
+                log.long(clocks.stamp().epoch(), calls, site, access);
+            }
+        });
+    }
+
+    /// Reports what the last access ran into. No object is locked.
+    #[inline(always)]
+    pub(crate) fn report_conflicts(
+        &mut self,
+        site: Site,
+        address: usize,
+        size: usize,
+        action: Action,
+    ) {
+        if !self.shadow.conflicts.0.is_empty() {
+            report::conflicts(
+                self,
+                site,
+                Access {
+                    address,
+                    size,
+                    action,
+                },
+            );
+        }
+    }
+}

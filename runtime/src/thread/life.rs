@@ -1,0 +1,295 @@
+//! A thread's start and end.
+
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use racewarden_engine::{Stamp, ThreadClocks};
+use racewarden_report::raw::ThreadNumber;
+
+use super::Thread;
+use super::registry::{REGISTRY, Registry};
+use crate::arch::tls;
+use crate::stacks::Site;
+use crate::sys::real;
+use crate::{heap, options, report, shadow};
+
+/// Set once the main thread has its state. Until then the loader may still reset thread-locals.
+static STARTED: AtomicBool = AtomicBool::new(false);
+
+/// The key whose destructor tells of a thread's end.
+static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// A thread that has not been retired.
+pub(super) struct Life {
+    /// Leaked from a box. The thread has sole use of it while it runs.
+    state: NonNull<Thread>,
+    handle: Option<libc::pthread_t>,
+    pub stack: Range<usize>,
+    detached: bool,
+    /// The kernel's id for it, once it is exiting.
+    exiting: Option<c_int>,
+}
+
+// SAFETY: the state is only touched through here once its thread runs no more.
+unsafe impl Send for Life {}
+
+impl Registry {
+    fn add_life(&mut self, thread: Box<Thread>, detached: bool) -> NonNull<Thread> {
+        let number = thread.identity.number;
+        let state = NonNull::from(Box::leak(thread));
+        let life = Life {
+            state,
+            handle: None,
+            stack: 0..0,
+            detached,
+            exiting: None,
+        };
+        self.lives.insert(number, life);
+        state
+    }
+
+    /// Both the creator and the new thread call this, as either may be first to use the handle.
+    fn set_handle(&mut self, number: ThreadNumber, handle: libc::pthread_t) {
+        if let Some(life) = self
+            .lives
+            .get_mut(&number)
+            .filter(|life| life.handle.is_none())
+        {
+            life.handle = Some(handle);
+            self.handles.insert(handle, number);
+        }
+    }
+
+    fn change_life(&mut self, number: ThreadNumber, change: impl FnOnce(&mut Life)) {
+        if let Some(life) = self.lives.get_mut(&number) {
+            let was_dying = life.detached && life.exiting.is_some();
+            change(life);
+            if !was_dying && life.detached && life.exiting.is_some() {
+                self.dying.push(number);
+            }
+        }
+    }
+
+    /// Retires a thread, and gives `heir` the blocks that it freed last.
+    ///
+    /// # Safety
+    ///
+    /// The thread runs no more.
+    unsafe fn bury(&mut self, number: ThreadNumber, heir: &mut heap::Cache) -> Option<Box<Thread>> {
+        let life = self.lives.remove(&number)?;
+        if let Some(handle) = life
+            .handle
+            .filter(|&handle| self.number(handle) == Some(number))
+        {
+            self.handles.remove(&handle);
+        }
+        // SAFETY: the state came from a box, and its thread is done with it.
+        let mut thread = unsafe { Box::from_raw(life.state.as_ptr()) };
+        self.retire(&mut thread);
+        heir.inherit(&mut thread.heap);
+        Some(thread)
+    }
+
+    /// Retires the detached threads that the kernel has no more.
+    fn bury_detached(&mut self, heir: &mut heap::Cache) {
+        for number in std::mem::take(&mut self.dying) {
+            if self
+                .lives
+                .get(&number)
+                .and_then(|life| life.exiting)
+                .is_some_and(is_running)
+            {
+                self.dying.push(number);
+            } else {
+                // SAFETY: the kernel does not know the thread.
+                unsafe { self.bury(number, heir) };
+            }
+        }
+    }
+}
+
+fn is_running(kernel_id: c_int) -> bool {
+    let id = rustix::process::Pid::from_raw(kernel_id);
+    rustix::process::getpriority_process(id) != Err(rustix::io::Errno::SRCH)
+}
+
+/// A thread that is about to be created.
+#[derive(Clone, Copy)]
+pub(crate) struct Launch {
+    state: NonNull<Thread>,
+    number: ThreadNumber,
+}
+
+impl Launch {
+    pub(crate) fn new(creator: &mut Thread, site: Site, detached: bool) -> Self {
+        let origin = Some((creator.identity.number, creator.stack_id(site)));
+        let mut registry = REGISTRY.lock();
+        registry.bury_detached(&mut creator.heap);
+        let start = registry.take_id(&mut creator.clocks);
+        let thread = registry.enrol(creator.clocks.spawn(start), origin);
+        let number = thread.identity.number;
+        let state = registry.add_life(thread, detached);
+        drop(registry);
+        creator.after_release();
+        report::give_warnings();
+        Self { state, number }
+    }
+
+    /// Called by the creator.
+    pub(crate) fn succeeded(self, handle: libc::pthread_t) {
+        REGISTRY.lock().set_handle(self.number, handle);
+    }
+
+    /// # Safety
+    ///
+    /// No thread was created.
+    pub(crate) unsafe fn failed(self, creator: &mut Thread) {
+        // SAFETY: the thread never ran.
+        unsafe { REGISTRY.lock().bury(self.number, &mut creator.heap) };
+    }
+
+    /// # Safety
+    ///
+    /// Called once, by the new thread, which has no state yet.
+    pub(crate) unsafe fn arrive(self) {
+        tls::thread::set(self.state.as_ptr() as usize);
+        Thread::try_with(|thread| {
+            thread.settle_in(own_stack());
+            // SAFETY: the key exists, and its value is never read.
+            unsafe {
+                libc::pthread_setspecific(
+                    EXIT_KEY.load(Ordering::Relaxed),
+                    self.state.as_ptr().cast(),
+                )
+            };
+        });
+    }
+}
+
+/// The calling thread's stack. glibc keeps the static thread-locals at its top.
+fn own_stack() -> Range<usize> {
+    let mut attributes = MaybeUninit::uninit();
+    let (mut start, mut size) = (std::ptr::null_mut(), 0);
+    // SAFETY: the attributes are read and destroyed only if the first call filled them in.
+    unsafe {
+        if libc::pthread_getattr_np(libc::pthread_self(), attributes.as_mut_ptr()) == 0 {
+            libc::pthread_attr_getstack(attributes.as_ptr(), &mut start, &mut size);
+            libc::pthread_attr_destroy(attributes.as_mut_ptr());
+        }
+    }
+    start as usize..start as usize + size
+}
+
+impl Thread {
+    fn settle_in(&mut self, stack: Range<usize>) {
+        shadow::forget(stack.clone(), &mut self.shadow);
+        self.after_release();
+        let mut registry = REGISTRY.lock();
+        // SAFETY: `pthread_self` has no precondition.
+        registry.set_handle(self.identity.number, unsafe { libc::pthread_self() });
+        registry.change_life(self.identity.number, |life| life.stack = stack);
+    }
+
+    /// Takes a new id, as the old one has no epochs left.
+    #[cold]
+    pub(super) fn rename(&mut self) {
+        let mut registry = REGISTRY.lock();
+        let start = registry.take_id(&mut self.clocks);
+        self.clocks.rename(start);
+        self.log
+            .move_to(registry.start_term(start, self.identity.number));
+    }
+}
+
+/// A thread that nothing is known to come before.
+fn unannounced(detached: bool) -> Launch {
+    let mut registry = REGISTRY.lock();
+    let mut clocks = ThreadClocks::new(Stamp::ORIGIN);
+    let start = registry.take_id(&mut clocks);
+    clocks.rename(start);
+    let thread = registry.enrol(clocks, None);
+    let number = thread.identity.number;
+    Launch {
+        state: registry.add_life(thread, detached),
+        number,
+    }
+}
+
+/// Gives the main thread its state. `stack_top` lies above all its frames.
+pub(crate) fn adopt_main(stack_top: usize) {
+    let mut key = 0;
+    // SAFETY: `key` is writable.
+    if unsafe { libc::pthread_key_create(&mut key, Some(exiting)) } != 0 {
+        report::fatal("cannot make a thread-specific key");
+    }
+    EXIT_KEY.store(key, Ordering::Relaxed);
+    tls::thread::set(unannounced(false).state.as_ptr() as usize);
+    // Asking glibc would read /proc. The kernel maps nothing else this close below.
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Stack).current;
+    let size = limit.unwrap_or(u64::MAX).min(1 << 30) as usize;
+    Thread::try_with(|thread| {
+        thread.log.set_limit(options::history());
+        thread.settle_in(stack_top.saturating_sub(size)..stack_top);
+    });
+    STARTED.store(true, Ordering::Release);
+}
+
+/// Gives state to a thread that did not come through an interceptor.
+#[cold]
+pub(super) fn adopt<'a>() -> Option<&'a mut Thread> {
+    real::look_up_all();
+    if !STARTED.load(Ordering::Acquire) {
+        return None;
+    }
+    // SAFETY: the calling thread has no state, and the caller treats the result as `current`'s.
+    unsafe {
+        unannounced(true).arrive();
+        Thread::current()
+    }
+}
+
+/// The destructor of `EXIT_KEY`. Other destructors may run after it.
+unsafe extern "C" fn exiting(_: *mut c_void) {
+    Thread::try_with(|thread| {
+        thread.abandon_locks();
+        let kernel_id = rustix::thread::gettid().as_raw_nonzero().get();
+        REGISTRY.lock().change_life(thread.identity.number, |life| {
+            life.exiting = Some(kernel_id)
+        });
+    });
+}
+
+/// # Safety
+///
+/// A join of the thread has succeeded.
+pub(crate) unsafe fn joined(joiner: &mut Thread, number: ThreadNumber) {
+    let mut registry = REGISTRY.lock();
+    // SAFETY: a thread that has been joined runs no more.
+    if let Some(ended) = unsafe { registry.bury(number, &mut joiner.heap) } {
+        joiner.clocks.join(&ended.clocks);
+        if registry.lives.len() == 1 {
+            registry.forget_histories_seen_by(&joiner.clocks);
+        }
+        drop(registry);
+    }
+}
+
+pub(crate) fn detached(number: ThreadNumber) {
+    REGISTRY
+        .lock()
+        .change_life(number, |life| life.detached = true);
+}
+
+/// In the child of a fork, all that the other threads did is past. Their state is left alone, as
+/// they may have been in the middle of changing it.
+pub(crate) fn forked(survivor: &mut Thread) {
+    let mut registry = REGISTRY.lock();
+    let own = survivor.identity.number;
+    registry.lives.retain(|&number, _| number == own);
+    registry.handles.retain(|_, number| *number == own);
+    registry.dying.clear();
+    registry.ids.leave_only(&mut survivor.clocks);
+}

@@ -1,0 +1,144 @@
+//! A thread of the checked program, and what the runtime does on its behalf.
+
+mod access;
+mod atomic;
+mod life;
+mod registry;
+mod sync;
+
+use std::sync::Arc;
+use std::sync::atomic::{Ordering, compiler_fence};
+
+use racewarden_engine::{Stamp, ThreadClocks};
+
+pub(crate) use access::{action_of, missed, read_write, unaligned};
+pub(crate) use life::{Launch, adopt_main, detached, forked, joined};
+pub(crate) use registry::{Identity, REGISTRY};
+
+use crate::arch::tls;
+use crate::history::Log;
+use crate::stacks::{CallStack, DepotCache, Site, StackId};
+use crate::{heap, options, report, shadow};
+
+/// A thread's state. It outlives the thread, until that has been joined or is known to be gone, so
+/// even the last destructor of a thread-local is checked.
+#[repr(C, align(64))]
+pub(crate) struct Thread {
+    pub calls: CallStack,
+    pub log: Log,
+    pub clocks: ThreadClocks,
+    /// The runtime is running on this thread, outside its leaf hooks.
+    busy: bool,
+    /// The thread holds the runtime's locks for a fork.
+    forking: bool,
+    /// How many regions are open whose accesses go unchecked.
+    pub ignoring: u32,
+    /// The stamp of the last allocation or release of a block.
+    pub last_heap_call: Stamp,
+    pub shadow: shadow::Local,
+    pub heap: heap::Cache,
+    depot: DepotCache,
+    pub identity: Arc<Identity>,
+}
+
+impl Thread {
+    fn new(
+        clocks: ThreadClocks,
+        identity: Arc<Identity>,
+        history: Arc<crate::history::History>,
+    ) -> Box<Self> {
+        Box::new(Self {
+            calls: CallStack::default(),
+            log: Log::new(history, options::history()),
+            clocks,
+            busy: false,
+            forking: false,
+            ignoring: 0,
+            last_heap_call: Stamp::ORIGIN,
+            shadow: shadow::Local::default(),
+            heap: heap::Cache::default(),
+            depot: DepotCache::default(),
+            identity,
+        })
+    }
+
+    /// The calling thread, if the runtime has met it.
+    ///
+    /// # Safety
+    ///
+    /// The reference is dropped before the program runs again. Only a signal handler can then make
+    /// a second one; the leaf hooks are written to bear that, and all else checks `busy`.
+    #[inline(always)]
+    pub(crate) unsafe fn current<'a>() -> Option<&'a mut Self> {
+        // SAFETY: the word is null, or this thread's state, which lives as long as the thread.
+        unsafe { (tls::thread::get() as *mut Self).as_mut() }
+    }
+
+    /// Runs `task` with the state to itself. `None` if the runtime has called into the C library
+    /// or a signal has interrupted it.
+    #[inline(always)]
+    pub(crate) fn try_with<R>(task: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        // SAFETY: no task runs the program, and `busy` is checked first.
+        let thread = match unsafe { Self::current() } {
+            Some(thread) => thread,
+            None => life::adopt()?,
+        };
+        if thread.busy {
+            std::hint::cold_path();
+            return None;
+        }
+        thread.busy = true;
+        compiler_fence(Ordering::SeqCst);
+        let result = task(thread);
+        compiler_fence(Ordering::SeqCst);
+        thread.busy = false;
+        Some(result)
+    }
+
+    /// Like [`try_with`](Self::try_with), for something that the program does. If that goes
+    /// unchecked, the report says so.
+    #[inline(always)]
+    pub(crate) fn with<R>(task: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        let result = Self::try_with(task);
+        if result.is_none() {
+            report::note_unchecked_handler();
+        }
+        result
+    }
+
+    /// Runs `prepare`, and stays busy until [`finish_forking`](Self::finish_forking). A fork from
+    /// a signal handler that interrupted the runtime gets neither.
+    pub(crate) fn start_forking(prepare: impl FnOnce()) {
+        // SAFETY: `prepare` does not run the program, and `busy` is checked first.
+        if let Some(thread) = unsafe { Self::current() }.filter(|thread| !thread.busy) {
+            (thread.busy, thread.forking) = (true, true);
+            compiler_fence(Ordering::SeqCst);
+            prepare();
+        }
+    }
+
+    pub(crate) fn finish_forking(task: impl FnOnce(&mut Self)) {
+        // SAFETY: a thread that is forking has been busy since it last left the runtime.
+        if let Some(thread) = unsafe { Self::current() }.filter(|thread| thread.forking) {
+            task(thread);
+            compiler_fence(Ordering::SeqCst);
+            (thread.busy, thread.forking) = (false, false);
+        }
+    }
+
+    /// The stack at `site`, kept for good.
+    #[inline(always)]
+    pub(crate) fn stack_id(&mut self, site: Site) -> StackId {
+        self.calls.intern(site, &mut self.depot)
+    }
+
+    /// Follows anything that may have raised the epoch.
+    #[inline(always)]
+    pub(crate) fn after_release(&mut self) {
+        if self.clocks.is_out_of_epochs() {
+            self.rename();
+        }
+        tls::hit_pattern::set(shadow::hit::pattern(self.clocks.stamp()) as usize);
+        self.log.context_changed();
+    }
+}
