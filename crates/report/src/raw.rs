@@ -15,7 +15,7 @@ pub type ThreadNumber = u64;
 pub struct RawFinding {
     /// What went wrong.
     pub problem: Problem,
-    /// The threads that `problem` mentions.
+    /// The threads that `problem` mentions, and their ancestors.
     pub threads: Vec<RawThread>,
     /// The files mapped into the process.
     pub modules: Vec<Module>,

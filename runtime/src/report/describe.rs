@@ -171,14 +171,14 @@ struct Facts {
 }
 
 impl Facts {
-    /// Adds a thread, and the one that started it.
+    /// Adds a thread and its nearest ancestors.
     fn thread(&mut self, number: ThreadNumber) -> ThreadNumber {
-        if let Some(creator) = self.add_thread(number) {
-            self.add_thread(creator);
-        }
+        const GENERATIONS: usize = 16;
+        (0..GENERATIONS).try_fold(number, |number, _| self.add_thread(number));
         number
     }
 
+    /// Gives the thread's creator.
     fn add_thread(&mut self, number: ThreadNumber) -> Option<ThreadNumber> {
         let (identity, name) = REGISTRY.lock().identity(number)?.clone();
         if self.threads.iter().all(|known| known.number != number) {

@@ -228,7 +228,7 @@ fn release_words(
         match writer {
             Some((access, clock)) if is_settled(old, access, clock) => return Some(new),
             None if old[0].flags() == 0 => return Some(new),
-            Some((access, clock)) => word.update(access, clock, local, || {}),
+            Some((access, clock)) => word.check_release(access.stamp(), clock, local),
             None => {}
         }
         if word.pair().write.get().flags() != 0 {

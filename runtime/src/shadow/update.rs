@@ -233,6 +233,14 @@ impl Word {
         self.pair().write.set(Value::new(write, flags));
     }
 
+    /// Checks the write that releasing the word's memory counts as. The caller sees to the block's
+    /// allocation, and overwrites the pair.
+    #[inline(never)]
+    pub(super) fn check_release(self, stamp: Stamp, clock: &VectorClock, local: &mut Local) {
+        let access = Cell::new(stamp, AccessKind::Write, Bytes::ALL);
+        self.rewrite::<true>(Slots::load(self, self.pair().write.get()), access, clock, local);
+    }
+
     /// Frees the word's lists and objects. The caller overwrites the pair.
     #[cold]
     pub(super) fn drop_extras(self, local: &mut Local) {
