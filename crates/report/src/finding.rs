@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::raw::ThreadNumber;
+use crate::raw::{Misuse, ThreadNumber};
+use crate::{Edge, Object, Waiter};
 
 /// What sort of problem a finding is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -30,10 +31,13 @@ pub enum Kind {
     SignalUnsafeCall,
     /// A crash or failed assertion of the program itself.
     ProgramFailure,
+    /// No problem: the threads of a process at the time limit. It has the shape of a finding, but
+    /// is never counted or listed among them.
+    Snapshot,
 }
 
 impl Kind {
-    /// Every kind.
+    /// Every kind of problem.
     pub const ALL: [Self; 10] = [
         Self::DataRace,
         Self::UseAfterFree,
@@ -60,6 +64,7 @@ impl Kind {
             Self::ThreadLeak => "thread-leak",
             Self::SignalUnsafeCall => "signal-unsafe-call",
             Self::ProgramFailure => "program-failure",
+            Self::Snapshot => "snapshot",
         }
     }
 }
@@ -91,6 +96,18 @@ pub struct Finding {
     /// The length in bytes of the access that revealed it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub access_size: Option<u64>,
+    /// For a lock-order inversion, the steps of the cycle in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub edges: Vec<Edge>,
+    /// For a deadlock or a snapshot, the threads.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub waiters: Vec<Waiter>,
+    /// For a deadlock, whether its threads wait for each other.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub cycle: bool,
+    /// For a misuse of a lock, which.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub misuse: Option<Misuse>,
     /// What the finding lacks, and how to get it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
@@ -114,6 +131,9 @@ pub struct Stack {
     /// Whether it only explains the problem, as a thread's start does, and is no part of it.
     #[serde(default, skip_serializing_if = "is_false")]
     pub context: bool,
+    /// What it took, released or waited for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub object: Option<Object>,
     /// The locks that the thread held, if that is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub locks: Option<Vec<HeldLock>>,

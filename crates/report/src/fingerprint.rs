@@ -6,6 +6,7 @@
 //! the fingerprint depend on the schedule.
 
 use crate::identity::telling_frames;
+use crate::locking::Class;
 use crate::names::{bare_function, file_name};
 use crate::source::SourceFile;
 use crate::{Finding, Frame, Memory};
@@ -23,8 +24,13 @@ pub fn of(finding: &Finding) -> String {
         let frames = telling_frames(stack).map(|frame| describe(frame, variable));
         frames.collect::<Vec<_>>().join("\t")
     };
-    let mut sites: Vec<_> = finding.events().map(site).collect();
-    sites.sort();
+    let event = |stack| match finding.class_of(stack) {
+        Some(Class::Global(name)) => format!("{}\t{name}", site(stack)),
+        Some(Class::AllocatedBy(allocation)) => format!("{}\t{}", site(stack), site(allocation)),
+        None => site(stack),
+    };
+    let mut sites: Vec<_> = finding.events().map(event).collect();
+    finding.arrange(&mut sites);
     let text = format!("{}\n{}", finding.kind, sites.join("\n"));
     format!("{:016x}", fnv1a(text.as_bytes()))
 }

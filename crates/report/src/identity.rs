@@ -1,11 +1,13 @@
 //! Decides when two findings of one build are the same problem.
 
+use crate::locking::Class;
 use crate::{Finding, Frame, Kind, Stack};
 
 /// The key by which a problem is reported once: its kind and its sites, in no order.
 ///
 /// It leaves out the threads, the callers, the memory and the direction of each access, so the
-/// read and the write of `x += 1` are one site.
+/// read and the write of `x += 1` are one site. The site of an event on a lock includes the
+/// lock's class, and a cycle that repeats its sites is the same problem as the shorter one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Identity {
     kind: Kind,
@@ -13,21 +15,39 @@ pub struct Identity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Position {
+pub(crate) enum Position {
     Line(String, u32),
     Instruction(Option<String>, u64),
     Function(Option<String>),
+    Global(String),
 }
 
 impl Finding {
     /// The key that this finding shares with every repeat of the same problem.
     pub fn identity(&self) -> Identity {
-        let site = |stack| telling_frames(stack).map(position).collect();
-        let mut sites: Vec<_> = self.events().map(site).collect();
-        sites.sort();
+        let mut sites: Vec<_> = self.events().map(|stack| self.site_of(stack)).collect();
+        self.arrange(&mut sites);
         Identity {
             kind: self.kind,
             sites,
+        }
+    }
+
+    pub(crate) fn site_of(&self, event: &Stack) -> Vec<Position> {
+        let mut site: Vec<_> = telling_frames(event).map(position).collect();
+        match self.class_of(event) {
+            Some(Class::Global(name)) => site.push(Position::Global(name.into())),
+            Some(Class::AllocatedBy(stack)) => site.extend(telling_frames(stack).map(position)),
+            None => {}
+        }
+        site
+    }
+
+    /// Takes the order of the events, and the number of threads in a cycle, out of their sites.
+    pub(crate) fn arrange<T: Ord>(&self, sites: &mut Vec<T>) {
+        sites.sort();
+        if matches!(self.kind, Kind::LockOrderInversion | Kind::Deadlock) {
+            sites.dedup();
         }
     }
 }

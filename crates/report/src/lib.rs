@@ -13,6 +13,7 @@ mod finding;
 mod fingerprint;
 mod identity;
 pub mod journal;
+mod locking;
 mod names;
 pub mod raw;
 mod resolve;
@@ -22,4 +23,5 @@ pub mod text;
 
 pub use finding::{Excerpt, Finding, Frame, HeldLock, Kind, Memory, Place, Stack, Thread};
 pub use identity::Identity;
+pub use locking::{Edge, Object, Waiter};
 pub use resolve::Resolver;

@@ -26,6 +26,9 @@ pub struct Results {
     pub incomplete: Option<Incomplete>,
     /// Each problem once, in the order they were gathered.
     pub findings: Vec<Finding>,
+    /// Where the threads of each process were when the time limit stopped the run.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub snapshots: Vec<Finding>,
     /// What could not be checked or was dropped.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -67,6 +70,7 @@ impl Results {
             complete: incomplete.is_none(),
             incomplete,
             findings,
+            snapshots: Vec::new(),
             warnings,
             stats,
         }

@@ -38,7 +38,7 @@ pub(crate) struct Outlet {
     /// The path of this process's journal. It is opened for each record, as programs close
     /// descriptors that are not theirs.
     file: Option<Vec<u8>>,
-    printed: Vec<Kind>,
+    printed: Vec<Finding>,
     concluded: bool,
 }
 
@@ -141,9 +141,13 @@ impl Outlet {
         }) {
             return;
         }
-        PRINTER.store(pid(), Ordering::Relaxed);
-        self.printed.push(finding.kind);
         sys::print(&text::render(finding, colour()));
+        if finding.kind == Kind::Snapshot {
+            return;
+        }
+        PRINTER.store(pid(), Ordering::Relaxed);
+        self.printed.retain(|earlier| !earlier.foretold(finding));
+        self.printed.push(finding.clone());
         if self.concluded {
             // Another thread is exiting, and has decided on the status.
             sys::exit(FINDINGS_STATUS);
@@ -154,7 +158,8 @@ impl Outlet {
     pub(super) fn conclude(&mut self) -> bool {
         let has_findings = has_printed_findings();
         if has_findings {
-            sys::print(&text::process_summary(&self.printed, colour()));
+            let kinds: Vec<_> = self.printed.iter().map(|finding| finding.kind).collect();
+            sys::print(&text::process_summary(&kinds, colour()));
         }
         // After a `vfork` this is the parent's outlet too.
         self.concluded |= self.owner == pid();

@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use std::mem::MaybeUninit;
 
 use racewarden_report::raw::{Problem, RawFinding, RawThread};
-use racewarden_report::{Identity, Resolver};
+use racewarden_report::{Identity, Kind, Resolver};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::OUTLET;
@@ -88,7 +88,7 @@ impl Reporter {
             reporter.next_id += 1;
             OUTLET.lock().raw(id, &raw);
             let finding = reporter.resolver.resolve(&raw);
-            if reporter.identities.insert(finding.identity()) {
+            if finding.kind == Kind::Snapshot || reporter.identities.insert(finding.identity()) {
                 OUTLET.lock().resolved(id, &finding);
             } else {
                 OUTLET.lock().duplicate(id);

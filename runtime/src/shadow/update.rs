@@ -238,7 +238,12 @@ impl Word {
     #[inline(never)]
     pub(super) fn check_release(self, stamp: Stamp, clock: &VectorClock, local: &mut Local) {
         let access = Cell::new(stamp, AccessKind::Write, Bytes::ALL);
-        self.rewrite::<true>(Slots::load(self, self.pair().write.get()), access, clock, local);
+        self.rewrite::<true>(
+            Slots::load(self, self.pair().write.get()),
+            access,
+            clock,
+            local,
+        );
     }
 
     /// Frees the word's lists and objects. The caller overwrites the pair.

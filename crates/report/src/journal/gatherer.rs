@@ -10,7 +10,7 @@ use super::tail::Tail;
 use super::{Record, VERSION};
 use crate::raw::RawFinding;
 use crate::results::{Results, Stats};
-use crate::{Finding, Identity, Resolver};
+use crate::{Finding, Identity, Kind, Resolver};
 
 /// One poll looks at the new files, at this many of those that grew last, and at this many of the
 /// rest in turn. Most files of a long run belong to processes that have ended.
@@ -42,10 +42,13 @@ struct Journal {
 struct Process {
     /// What warnings call it.
     label: String,
+    pid: u32,
     /// The raw findings that await their follow-up.
     pending: BTreeMap<u64, RawFinding>,
     /// The indices of the merged findings whose count includes this process.
     reported: BTreeSet<usize>,
+    /// Its lock-order inversions, with its own addresses, which a deadlock may yet withdraw.
+    inversions: Vec<(usize, Finding)>,
 }
 
 /// What all the files have said so far.
@@ -53,8 +56,13 @@ struct Process {
 struct Merged {
     findings: Vec<Finding>,
     by_identity: BTreeMap<Identity, usize>,
-    /// How many of the findings have been handed out.
-    delivered: usize,
+    /// The indices of the findings that have been handed out, and of those that may be next.
+    delivered: BTreeSet<usize>,
+    fresh: Vec<usize>,
+    snapshots: Vec<Finding>,
+    /// The processes that have sent a snapshot.
+    pictured: BTreeSet<u32>,
+    programs: BTreeSet<String>,
     /// Processes that ended, or became another program, with raw findings still pending.
     cut_short: Vec<Process>,
     warnings: Vec<String>,
@@ -104,15 +112,25 @@ impl Gatherer {
         }
         let mut resolver = Resolver::new();
         for mut process in std::mem::take(&mut merged.cut_short) {
-            for raw in process.pending.values() {
-                merged.add(resolver.resolve(raw), &mut process.reported);
+            for raw in std::mem::take(&mut process.pending).values() {
+                merged.add(resolver.resolve(raw), &mut process);
             }
         }
         let late = merged.undelivered();
-        Ok((
-            late,
-            Results::new(merged.findings, merged.warnings, merged.stats),
-        ))
+        merged.findings.retain(|finding| finding.count > 0);
+        let mut results = Results::new(merged.findings, merged.warnings, merged.stats);
+        results.snapshots = merged.snapshots;
+        Ok((late, results))
+    }
+
+    /// The executables of the processes that have started.
+    pub fn programs(&self) -> impl Iterator<Item = &str> {
+        self.merged.programs.iter().map(String::as_str)
+    }
+
+    /// Whether a poll has read a snapshot of this process.
+    pub fn has_snapshot(&self, pid: u32) -> bool {
+        self.merged.pictured.contains(&pid)
     }
 
     /// Begins a poll by listing the files that have appeared.
@@ -183,6 +201,8 @@ impl Process {
             } => {
                 self.end(merged);
                 self.label = format!("`{program}` (process {pid})");
+                self.pid = pid;
+                merged.programs.insert(program.clone());
                 merged.stats.processes += 1;
                 if version != VERSION {
                     merged.warn(format!(
@@ -201,7 +221,7 @@ impl Process {
             }
             Record::Resolved { id, finding } => {
                 self.pending.remove(&id);
-                merged.add(finding, &mut self.reported);
+                merged.add(finding, self);
             }
             Record::Duplicate { id } => {
                 self.pending.remove(&id);
@@ -219,11 +239,23 @@ impl Process {
 }
 
 impl Merged {
-    /// Adds a finding of a process that has `reported` others. A process counts once.
-    fn add(&mut self, finding: Finding, reported: &mut BTreeSet<usize>) {
+    /// Adds a finding of `process`, which counts once.
+    fn add(&mut self, mut finding: Finding, process: &mut Process) {
+        if finding.kind == Kind::Snapshot {
+            finding.message += &format!(", in {}", process.label);
+            self.pictured.insert(process.pid);
+            return self.snapshots.push(finding);
+        }
+        if finding.cycle {
+            self.withdraw_inversions(&finding, process);
+        }
         let next = self.findings.len();
         let index = *self.by_identity.entry(finding.identity()).or_insert(next);
-        if reported.insert(index) {
+        if process.reported.insert(index) {
+            self.fresh.push(index);
+            if finding.kind == Kind::LockOrderInversion {
+                process.inversions.push((index, finding.clone()));
+            }
             match self.findings.get_mut(index) {
                 Some(first) => first.count = first.count.saturating_add(finding.count),
                 None => self.findings.push(finding),
@@ -231,9 +263,24 @@ impl Merged {
         }
     }
 
+    /// A cycle that has deadlocked is one problem, and no inversion as well.
+    fn withdraw_inversions(&mut self, deadlock: &Finding, process: &mut Process) {
+        let foretold = |(_, inversion): &mut (usize, Finding)| inversion.foretold(deadlock);
+        for (index, inversion) in process.inversions.extract_if(.., foretold) {
+            let count = &mut self.findings[index].count;
+            *count = count.saturating_sub(inversion.count);
+        }
+    }
+
     fn undelivered(&mut self) -> Vec<Finding> {
-        let first = std::mem::replace(&mut self.delivered, self.findings.len());
-        self.findings[first..].to_vec()
+        let fresh = self
+            .fresh
+            .drain(..)
+            .map(|index| (index, &self.findings[index]));
+        fresh
+            .filter(|(index, finding)| finding.count > 0 && self.delivered.insert(*index))
+            .map(|(_, finding)| finding.clone())
+            .collect()
     }
 
     fn warn(&mut self, message: String) {

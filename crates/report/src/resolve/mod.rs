@@ -1,13 +1,14 @@
 //! Gives names to the addresses of a raw finding.
 
 mod frames;
+mod locks;
 mod notes;
 mod origin;
 
 use racewarden_symbolize::Symbolizer;
 
 use crate::raw::{self, Action, Problem, RawAccess, RawEvent, RawFinding, Region, ThreadNumber};
-use crate::{Finding, HeldLock, Kind, Memory, Place, Stack, Thread, fingerprint, source};
+use crate::{Edge, Finding, Kind, Memory, Place, Stack, Thread, Waiter, fingerprint, source};
 
 /// Turns raw findings into findings. It keeps what it has parsed, so use one for all of them.
 #[derive(Default)]
@@ -33,6 +34,8 @@ impl Resolver {
             raw,
             stacks: Vec::new(),
             threads: Vec::new(),
+            edges: Vec::new(),
+            waiters: Vec::new(),
             notes: Vec::new(),
         };
         match &raw.problem {
@@ -40,9 +43,24 @@ impl Resolver {
                 access,
                 earlier,
                 place,
-            } => draft.data_race(access, earlier, place),
+            } => draft.conflict(Kind::DataRace, access, earlier, place),
+            Problem::LocksetViolation {
+                access,
+                earlier,
+                place,
+            } => draft.conflict(Kind::LocksetViolation, access, earlier, place),
             Problem::UseAfterFree { access, block } => draft.use_after_free(access, block),
             Problem::DoubleFree { free, block } => draft.double_free(free, block),
+            Problem::LockOrderInversion { edges } => draft.inversion(edges),
+            Problem::Deadlock { waiters, is_cycle } => draft.deadlock(waiters, *is_cycle),
+            Problem::LockMisuse {
+                misuse,
+                event,
+                lock,
+                related,
+            } => draft.misuse(*misuse, event, lock, related.as_ref()),
+            Problem::ThreadLeak { thread } => draft.thread_leak(*thread),
+            Problem::Snapshot { waiters } => draft.snapshot(waiters),
         }
     }
 }
@@ -53,11 +71,19 @@ struct Draft<'a> {
     raw: &'a RawFinding,
     stacks: Vec<Stack>,
     threads: Vec<Thread>,
+    edges: Vec<Edge>,
+    waiters: Vec<Waiter>,
     notes: Vec<String>,
 }
 
 impl Draft<'_> {
-    fn data_race(mut self, access: &RawAccess, earlier: &RawAccess, place: &raw::Place) -> Finding {
+    fn conflict(
+        mut self,
+        kind: Kind,
+        access: &RawAccess,
+        earlier: &RawAccess,
+        place: &raw::Place,
+    ) -> Finding {
         let (now, before) = (noun(access.action), noun(earlier.action));
         let first = self.event(now, &access.event);
         let second = self.event(&format!("earlier {before}"), &earlier.event);
@@ -65,8 +91,12 @@ impl Draft<'_> {
         self.locks(first, access);
         self.locks(second, earlier);
         let subject = place.memory.subject();
-        let message = format!("{now} of {subject} races with an earlier {before}");
-        self.finish(Kind::DataRace, message, place, Some(access.size))
+        let fault = match kind {
+            Kind::LocksetViolation => "shares no lock with",
+            _ => "races with",
+        };
+        let message = format!("{now} of {subject} {fault} an earlier {before}");
+        self.finish(kind, message, Some(place), Some(access.size))
     }
 
     fn use_after_free(mut self, access: &RawAccess, block: &raw::HeapBlock) -> Finding {
@@ -76,7 +106,7 @@ impl Draft<'_> {
         let place = self.in_block(access.address, block, "allocation");
         self.locks(event, access);
         let message = format!("{action} of {} after it was freed", place.memory.subject());
-        self.finish(Kind::UseAfterFree, message, place, Some(access.size))
+        self.finish(Kind::UseAfterFree, message, Some(place), Some(access.size))
     }
 
     fn double_free(mut self, free: &RawEvent, block: &raw::HeapBlock) -> Finding {
@@ -84,7 +114,7 @@ impl Draft<'_> {
         self.earlier_free(block);
         let place = self.in_block(block.address, block, "allocation");
         let message = format!("free of {} that was already freed", place.memory.subject());
-        self.finish(Kind::DoubleFree, message, place, None)
+        self.finish(Kind::DoubleFree, message, Some(place), None)
     }
 
     fn earlier_free(&mut self, block: &raw::HeapBlock) {
@@ -98,11 +128,18 @@ impl Draft<'_> {
 
     /// Adds one of the events that make up the problem, and gives its index.
     fn event(&mut self, role: &str, event: &RawEvent) -> usize {
+        let index = self.add_event(role, event);
+        if event.stack.is_empty() {
+            self.note(notes::lost_stack(&self.stacks[index]));
+        }
+        index
+    }
+
+    /// The same for an event whose stack does not come from a history, and so cannot have left it.
+    fn add_event(&mut self, role: &str, event: &RawEvent) -> usize {
         let mut stack = self.stack(role, event);
         stack.source = stack.site().and_then(source::excerpt);
-        if event.stack.is_empty() {
-            self.note(notes::lost_stack(&stack));
-        } else if let Some(note) = notes::missing_lines(&stack) {
+        if let Some(note) = notes::missing_lines(&stack) {
             self.note(note);
         }
         self.stacks.push(stack);
@@ -154,11 +191,7 @@ impl Draft<'_> {
 
     fn locks(&mut self, event: usize, access: &RawAccess) {
         let Some(locks) = &access.locks else { return };
-        let held = locks.iter().map(|lock| HeldLock {
-            place: self.place(&lock.place, "lock allocation"),
-            shared: lock.shared,
-        });
-        let held = held.collect();
+        let held = locks.iter().map(|lock| self.lock(lock)).collect();
         self.stacks[event].locks = Some(held);
     }
 
@@ -210,13 +243,21 @@ impl Draft<'_> {
         for index in 0..self.threads.len() {
             let number = self.threads[index].number;
             let known = self.raw.threads.iter().find(|it| it.number == number);
-            if let Some(started) = known.and_then(|thread| thread.started.as_ref()) {
+            if let Some(started) = known.and_then(|thread| thread.started.as_ref())
+                && self.threads[index].start.is_none()
+            {
                 self.threads[index].start = Some(self.context("thread start", started));
             }
         }
     }
 
-    fn finish(mut self, kind: Kind, message: String, place: Place, size: Option<u64>) -> Finding {
+    fn finish(
+        mut self,
+        kind: Kind,
+        message: String,
+        place: Option<Place>,
+        size: Option<u64>,
+    ) -> Finding {
         self.thread_starts();
         let mut finding = Finding {
             kind,
@@ -224,8 +265,12 @@ impl Draft<'_> {
             message,
             stacks: self.stacks,
             threads: self.threads,
-            place: Some(place),
+            place,
             access_size: size,
+            edges: self.edges,
+            waiters: self.waiters,
+            cycle: false,
+            misuse: None,
             notes: self.notes,
             count: 1,
         };

@@ -2,6 +2,7 @@
 
 mod chain;
 mod escape;
+mod locks;
 mod page;
 mod style;
 mod words;

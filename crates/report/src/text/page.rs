@@ -1,10 +1,10 @@
 //! Lays a finding out like a compiler's error.
 
-use super::chain;
 use super::escape::{clip, columns, escape};
 use super::style::Style;
 use super::words::Words;
-use crate::{Excerpt, Finding, Stack};
+use super::{chain, locks};
+use crate::{Excerpt, Finding, Kind, Stack};
 
 /// A chain of calls that is wider than this takes one line a call.
 const WIDTH: usize = 100;
@@ -24,7 +24,11 @@ pub struct Page<'a> {
 
 impl<'a> Page<'a> {
     pub fn new(finding: &'a Finding, colour: bool) -> Self {
-        let highest = finding.events().filter_map(|it| it.site()?.line).max();
+        let highest = locks::shown(finding)
+            .0
+            .into_iter()
+            .filter_map(|it| it.site()?.line)
+            .max();
         Self {
             finding,
             words: Words::new(finding),
@@ -36,17 +40,31 @@ impl<'a> Page<'a> {
 
     pub fn render(mut self) -> String {
         let finding = self.finding;
-        let kind = Style::Error.paint(&format!("error[{}]", finding.kind), self.colour);
+        let kind = match finding.kind {
+            Kind::Snapshot => Style::Warning.paint("note[snapshot]", self.colour),
+            kind => Style::Error.paint(&format!("error[{kind}]"), self.colour),
+        };
         let headline = Style::Strong.paint(&format!(": {}", self.words.headline()), self.colour);
         self.text = format!("{kind}{headline}\n");
         let mut previous = None;
-        for stack in finding.events() {
+        let (shown, left_out) = locks::shown(finding);
+        for &stack in &shown {
             self.event(stack, previous);
             previous = Some(stack);
         }
         self.row("", "|", "");
-        for stack in finding.events() {
-            self.calls(&self.words.thread(stack), stack, self.words.start(stack));
+        if let Some((heading, cycle)) = self.words.cycle() {
+            self.remark(heading, &cycle);
+        }
+        let mut thread = None;
+        for stack in shown {
+            let is_next_thread = thread.replace(stack.thread_number) != Some(stack.thread_number);
+            let start = self.words.start(stack).filter(|_| is_next_thread);
+            self.calls(&self.words.thread(stack), stack, start);
+        }
+        if left_out > 0 {
+            let note = format!("{left_out} more acquisitions are in the results file");
+            self.remark("note", &note);
         }
         if let Some(place) = self.words.place() {
             self.remark("memory", &place);
@@ -80,9 +98,9 @@ impl<'a> Page<'a> {
                 self.row(&line.to_string(), "|", &shown);
             }
         }
-        let (style, mark) = match previous {
-            None => (Style::Error, '^'),
-            Some(_) => (Style::Margin, '-'),
+        let (style, mark) = match previous.is_some() && stack.role.starts_with("earlier ") {
+            false => (Style::Error, '^'),
+            true => (Style::Margin, '-'),
         };
         let indent = " ".repeat(stack.source.as_ref().map_or(0, caret_column));
         let label = style.paint(&format!("{mark} {}", self.words.label(stack)), self.colour);

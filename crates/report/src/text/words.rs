@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::escape::clip;
 use crate::names::{bare_function, file_name};
 use crate::raw::ThreadNumber;
-use crate::{Finding, Frame, HeldLock, Memory, Stack};
+use crate::{Finding, Frame, HeldLock, Memory, Place, Stack};
 
 const NAME_LIMIT: usize = 100;
 const PATH_LIMIT: usize = 240;
@@ -23,7 +23,7 @@ fn bytes(count: u64) -> String {
 
 /// Describes the parts of one finding.
 pub struct Words<'a> {
-    finding: &'a Finding,
+    pub(super) finding: &'a Finding,
     /// Files below this folder are shown relative to it.
     base: Option<PathBuf>,
 }
@@ -87,7 +87,7 @@ impl<'a> Words<'a> {
         }
     }
 
-    fn by_thread(&self, stack: &Stack) -> String {
+    pub(super) fn by_thread(&self, stack: &Stack) -> String {
         if stack.thread_number.is_none() && stack.thread == "unknown" {
             return "by a thread that has ended".into();
         }
@@ -120,11 +120,10 @@ impl<'a> Words<'a> {
             "free" => "freed",
             other => other,
         };
-        let label = format!(
-            "{} {when} {}",
-            clip(done, NAME_LIMIT),
-            self.by_thread(stack)
-        );
+        let label = self.lock_label(stack, action, when).unwrap_or_else(|| {
+            let done = clip(done, NAME_LIMIT);
+            format!("{done} {when} {}", self.by_thread(stack))
+        });
         match stack.locks.as_deref() {
             None => label,
             Some([]) => format!("{label}, holding no lock"),
@@ -145,15 +144,21 @@ impl<'a> Words<'a> {
         format!("{} and {last}", names.join(", "))
     }
 
-    fn lock(&self, lock: &HeldLock) -> String {
-        let anonymous = format!("the lock at {:#x}", lock.place.address);
-        let name = match &lock.place.memory {
+    pub(super) fn lock(&self, lock: &HeldLock) -> String {
+        let mode = if lock.shared { " for reading" } else { "" };
+        self.named("lock", &lock.place) + mode
+    }
+
+    /// The name of the object at `place`, or else `noun` and where it lies.
+    pub fn named(&self, noun: &str, place: &Place) -> String {
+        let anonymous = format!("the {noun} at {:#x}", place.address);
+        match &place.memory {
             Memory::Global { name, offset, .. } => match offset {
                 0 => format!("`{}`", clip(name, NAME_LIMIT)),
                 _ => format!("`{}`+{offset}", clip(name, NAME_LIMIT)),
             },
             Memory::Module { module, offset } => {
-                format!("the lock at {}", in_module(module, *offset))
+                format!("the {noun} at {}", in_module(module, *offset))
             }
             Memory::Heap { allocation, .. } => {
                 let site = self.finding.stacks.get(*allocation).and_then(Stack::site);
@@ -166,14 +171,10 @@ impl<'a> Words<'a> {
                 format!("{anonymous} (on the stack of {})", self.owner(*thread))
             }
             Memory::Mapping => anonymous,
-        };
-        if lock.shared {
-            return format!("{name} for reading");
         }
-        name
     }
 
-    fn owner(&self, number: ThreadNumber) -> String {
+    pub(super) fn owner(&self, number: ThreadNumber) -> String {
         match self.finding.threads.iter().find(|it| it.number == number) {
             Some(thread) => format!("`{}`", self.distinct_name(&thread.name, Some(number))),
             None => format!("`T{number}`"),
