@@ -11,11 +11,15 @@ pub const UNUSABLE: u8 = 2;
 /// At least one finding that fails.
 pub const FINDINGS: u8 = 66;
 
+/// The time limit stopped the run, with no finding that fails.
+pub const TIMED_OUT: u8 = 124;
+
 /// The code for a run. `status` is the command's, if it ran.
 pub fn of_run(results: &Results, status: Option<ExitStatus>) -> u8 {
     let unchecked = results.stats.processes == 0 || results.incomplete == Some(Incomplete::Failed);
     match status {
         _ if !results.findings.is_empty() => FINDINGS,
+        _ if results.incomplete == Some(Incomplete::TimedOut) => TIMED_OUT,
         Some(status) if !unchecked => as_shell_reports(status),
         _ => UNUSABLE,
     }

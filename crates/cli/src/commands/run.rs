@@ -19,6 +19,7 @@ Exit codes:
   0      checked, and nothing found
   66     at least one finding
   2      bad usage, or nothing was checked
+  124    --timeout stopped the run, with no finding
   other  no finding, and the command's own status (128 + signal if it was killed)
 
 Examples:

@@ -5,6 +5,7 @@ mod options;
 mod processes;
 mod results_file;
 mod signals;
+mod timeout;
 mod workspace;
 
 use std::io;
@@ -32,6 +33,7 @@ pub struct Session<'a> {
     /// The findings that have been printed.
     shown: Vec<Finding>,
     warnings: Vec<String>,
+    timed_out: bool,
 }
 
 impl<'a> Session<'a> {
@@ -59,6 +61,7 @@ impl<'a> Session<'a> {
         };
 
         let colour = console::colour();
+        show(&results.snapshots);
         for warning in &results.warnings {
             console::print(&text::warning(warning, colour));
         }
@@ -84,6 +87,7 @@ impl<'a> Session<'a> {
             workspace,
             shown: Vec::new(),
             warnings: Vec::new(),
+            timed_out: false,
         })
     }
 
@@ -97,8 +101,9 @@ impl<'a> Session<'a> {
         command.stdin(Stdio::null()).stdout(io::stderr());
         let status = self
             .supervisor
-            .run(command, || {})
-            .with_context(|| cannot_run(command))?;
+            .run(command, None, || {})
+            .with_context(|| cannot_run(command))?
+            .context("timed out")?;
         ensure!(!self.supervisor.interrupted(), "interrupted");
         ensure!(
             status.success(),
@@ -118,18 +123,30 @@ impl<'a> Session<'a> {
             command.env(options::RUNTIME_VARIABLE, value);
         }
         // A poll that fails is made up for by a later one, or reported by `finish`.
-        let mut poll = || {
-            let findings = self.gatherer.poll().unwrap_or_default();
+        let mut poll = |gatherer: &mut Gatherer| {
+            let findings = gatherer.poll().unwrap_or_default();
             show(&findings);
             self.shown.extend(findings);
         };
         let status = self
             .supervisor
-            .run(command, &mut poll)
+            .run(command, self.options.timeout, || poll(&mut self.gatherer))
             .with_context(|| cannot_run(command))?;
-        let stragglers = self.supervisor.await_stragglers(&mut poll);
+        let status = status.unwrap_or_else(|| {
+            self.timed_out = true;
+            let silent = timeout::take_snapshots(&self.supervisor, &mut self.gatherer, &mut poll);
+            self.warnings.extend(silent.iter().map(|child| {
+                let (name, pid) = (&child.name, child.pid.as_raw_pid());
+                format!("`{name}` (process {pid}) did not say where its threads were")
+            }));
+            self.supervisor.kill_all();
+            ExitStatus::from_raw(libc::SIGKILL)
+        });
+        let stragglers = self
+            .supervisor
+            .await_stragglers(|| poll(&mut self.gatherer));
 
-        if status.signal().is_some() && !self.supervisor.interrupted() {
+        if status.signal().is_some() && !self.supervisor.interrupted() && !self.timed_out {
             let program = command.get_program().display();
             self.warnings
                 .push(format!("`{program}` was ended by {status}"));
@@ -162,7 +179,9 @@ impl<'a> Session<'a> {
             }
         };
         results.warnings.extend(self.warnings);
-        if results.stats.damaged_records > 0 {
+        if self.timed_out {
+            results.mark_incomplete(Incomplete::TimedOut);
+        } else if results.stats.damaged_records > 0 {
             results.mark_incomplete(Incomplete::Failed);
         } else if self.supervisor.interrupted() {
             results.mark_incomplete(Incomplete::Interrupted);

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 /// The environment variable from which the runtime takes its options.
 pub const RUNTIME_VARIABLE: &str = "RACEWARDEN_OPTIONS";
@@ -15,17 +16,62 @@ pub struct Options {
     /// How far back per thread the earlier access's stack is kept [default: 1048576]
     #[arg(long, value_name = "EVENTS", value_parser = clap::value_parser!(u64).range(1..=1 << 32))]
     pub history: Option<u64>,
+
+    /// Also report shared memory that no one lock protects, even if this run did not race on it
+    #[arg(long)]
+    pub lockset: bool,
+
+    /// Which lock cycles to report [default: feasible]
+    #[arg(long, value_name = "WHICH")]
+    pub lock_order: Option<LockOrder>,
+
+    /// Stop a run that takes longer, and show where every thread is
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum LockOrder {
+    /// Those that could deadlock
+    Feasible,
+    /// All, even within one thread
+    Strict,
+    /// None
+    Off,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = text
+        .parse()
+        .ok()
+        .and_then(|it| Duration::try_from_secs_f64(it).ok());
+    time.filter(|time| !time.is_zero())
+        .ok_or("expected a number of seconds above 0, such as 90 or 0.5")
 }
 
 impl Options {
     /// The value for [`RUNTIME_VARIABLE`], unless the user's own can stay. Later settings win.
     pub fn for_runtime(&self, users: Option<OsString>) -> Option<OsString> {
-        let history = self.history?;
+        let lock_order = self.lock_order.map(|which| match which {
+            LockOrder::Feasible => "feasible",
+            LockOrder::Strict => "strict",
+            LockOrder::Off => "off",
+        });
+        let settings = [
+            self.history.map(|events| format!("history={events}")),
+            self.lockset.then(|| "lockset=1".into()),
+            lock_order.map(|which| format!("lock_order={which}")),
+            self.timeout.map(|_| "snapshot_signal=1".into()),
+        ];
+        let settings: Vec<_> = settings.into_iter().flatten().collect();
+        if settings.is_empty() {
+            return None;
+        }
         let mut value = users.unwrap_or_default();
         if !value.is_empty() {
             value.push(" ");
         }
-        value.push(format!("history={history}"));
+        value.push(settings.join(" "));
         Some(value)
     }
 }
@@ -46,5 +92,22 @@ mod tests {
             "a=b history=8"
         );
         assert_eq!(Options::default().for_runtime(Some("a=b".into())), None);
+    }
+
+    #[test]
+    fn lock_options_and_the_time_limit_reach_the_runtime() {
+        let options = Options {
+            lockset: true,
+            lock_order: Some(LockOrder::Strict),
+            timeout: seconds("0.5").ok(),
+            ..Options::default()
+        };
+        let expected = "lockset=1 lock_order=strict snapshot_signal=1";
+        assert_eq!(options.for_runtime(None).unwrap(), expected);
+        assert!(
+            ["0", "-1", "nan", "1s"]
+                .iter()
+                .all(|it| seconds(it).is_err())
+        );
     }
 }

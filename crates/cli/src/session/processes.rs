@@ -7,7 +7,7 @@ use std::process::{Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use rustix::process::{self, Pid, WaitOptions};
+use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::signals::{Signals, Stop};
 
@@ -51,10 +51,17 @@ impl Supervisor {
     }
 
     /// Runs `command` to its end, passing on requests to stop and calling `tick` now and then.
-    pub fn run(&mut self, command: &mut Command, mut tick: impl FnMut()) -> io::Result<ExitStatus> {
+    /// It has no status, and goes on running, if it takes longer than `limit`.
+    pub fn run(
+        &mut self,
+        command: &mut Command,
+        limit: Option<Duration>,
+        mut tick: impl FnMut(),
+    ) -> io::Result<Option<ExitStatus>> {
         self.signals.unblock_in(command);
         let pid = Pid::from_child(&command.spawn()?);
-        let mut ticked = Instant::now();
+        let started = Instant::now();
+        let mut ticked = started;
         loop {
             if let Some(stop) = self.signals.wait(TICK) {
                 self.stop = Some(stop);
@@ -62,13 +69,47 @@ impl Supervisor {
             }
             while let Some((ended, status)) = process::wait(WaitOptions::NOHANG)? {
                 if ended == pid {
-                    return Ok(ExitStatus::from_raw(status.as_raw()));
+                    return Ok(Some(ExitStatus::from_raw(status.as_raw())));
                 }
+            }
+            if limit.is_some_and(|limit| started.elapsed() >= limit) {
+                return Ok(None);
             }
             if ticked.elapsed() >= TICK {
                 tick();
                 ticked = Instant::now();
             }
+        }
+    }
+
+    /// The processes of the run, parents before their children.
+    pub fn descendants(&self) -> Vec<Child> {
+        let mut others = all_processes();
+        others.retain(|(child, _)| !self.inherited.contains(&child.pid));
+        let (mut found, mut parents) = (Vec::new(), vec![process::getpid()]);
+        while let Some(parent) = parents.pop() {
+            for (child, _) in others.extract_if(.., |(_, its_parent)| *its_parent == parent) {
+                parents.push(child.pid);
+                found.push(child);
+            }
+        }
+        found
+    }
+
+    /// Kills the processes of the run, and any that they start meanwhile.
+    pub fn kill_all(&mut self) {
+        let deadline = Instant::now() + GRACE;
+        while Instant::now() < deadline {
+            let doomed = self.descendants();
+            if doomed.is_empty() {
+                return;
+            }
+            for child in doomed {
+                // One that refuses the signal is then reported for outliving the command.
+                let _ = process::kill_process(child.pid, Signal::KILL);
+            }
+            self.stop = self.signals.wait(TICK).or(self.stop);
+            living_children();
         }
     }
 
@@ -115,10 +156,17 @@ fn living_children() -> Vec<Child> {
         }
     }
     let this = process::getpid();
+    all_processes()
+        .into_iter()
+        .filter_map(|(child, parent)| (parent == this).then_some(child))
+        .collect()
+}
+
+/// Every process of the machine, with its parent.
+fn all_processes() -> Vec<(Child, Pid)> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     entries
         .filter_map(|entry| parse_stat(&fs::read(entry.path().join("stat")).ok()?))
-        .filter_map(|(child, parent)| (parent == this).then_some(child))
         .collect()
 }
 
