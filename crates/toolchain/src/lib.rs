@@ -3,3 +3,4 @@
 pub mod cache;
 pub mod cc;
 pub mod runtime;
+pub mod rust;

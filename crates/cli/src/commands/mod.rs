@@ -3,6 +3,7 @@
 pub mod cc;
 mod flags;
 mod run;
+mod rustc;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -28,6 +29,9 @@ enum Command {
     /// Run the C++ compiler, with instrumentation and the runtime added
     #[command(name = "c++", after_help = cc::CXX_HELP, disable_help_flag = true)]
     Cxx(cc::Args),
+    /// Run the Rust compiler, with instrumentation and the runtime added
+    #[command(after_help = rustc::HELP, disable_help_flag = true)]
+    Rustc(cc::Args),
     /// Print the compiler flags, for a build that cannot use the wrappers
     #[command(after_help = flags::HELP)]
     Flags(flags::Args),
@@ -41,13 +45,14 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
     // Everything after a compiler's name is the compiler's, `--help` and `--` included.
     if line
         .get(1)
-        .is_some_and(|name| name == "cc" || name == "c++")
+        .is_some_and(|name| name == "cc" || name == "c++" || name == "rustc")
     {
         line.insert(2, "--".into());
     }
     match Command::parse_from(line) {
         Command::Cc(args) => cc::execute(Language::C, args.args),
         Command::Cxx(args) => cc::execute(Language::Cxx, args.args),
+        Command::Rustc(args) => rustc::execute(args.args),
         Command::Flags(args) => flags::execute(&args),
         Command::Run(args) => run::execute(&args),
     }

@@ -28,14 +28,15 @@ Examples:
   racewarden run --json races.json -- ctest -j8";
 
 const HOW_TO_INSTRUMENT: &str = "build the program with `racewarden cc` or `racewarden c++` (under \
-    make, CMake or configure: CC=racewarden-cc CXX=racewarden-c++), then run it again";
+    make, CMake or configure: CC=racewarden-cc CXX=racewarden-c++), `racewarden rustc` or \
+    `cargo racewarden build`, then run it again";
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     options: Options,
 
-    /// A .c or .cpp file to build and run
+    /// A .c, .cpp or .rs file to build and run
     #[arg(required_unless_present = "command")]
     file: Option<PathBuf>,
 
@@ -61,7 +62,10 @@ fn build(session: &mut Session, source: &Path) -> Result<PathBuf> {
     let (language, flags): (_, &[&str]) = match source.extension().and_then(OsStr::to_str) {
         Some("c") => (Language::C, &[]),
         Some("cpp" | "cc" | "cxx" | "c++" | "C") => (Language::Cxx, &["-std=gnu++20"]),
-        _ => bail!("{name} is not a .c or .cpp file; a command goes after `--`: run -- {name}"),
+        Some("rs") => return super::rustc::build_file(session, source),
+        _ => {
+            bail!("{name} is not a .c, .cpp or .rs file; a command goes after `--`: run -- {name}")
+        }
     };
     File::open(source).with_context(|| format!("cannot read {name}"))?;
 

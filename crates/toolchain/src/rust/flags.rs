@@ -1,0 +1,86 @@
+//! The flags that make rustc instrument a crate. They go last, where they override the user's.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use super::Invocation;
+
+/// The passes, in the syntax of LLVM's pass manager.
+pub const PASSES: &str = "forceattrs,tsan-module,function(tsan)";
+
+/// The pass checks the accesses only of functions with this attribute. It also keeps the optimiser
+/// from adding loads that the source does not make.
+pub const SANITIZE_EVERY_FUNCTION: &str = "-force-attribute=sanitize_thread";
+
+/// rustc runs extra passes before link-time optimisation, its automatic ThinLTO included. A
+/// function that was inlined after that would record its caller's call a second time.
+const NO_LINK_TIME_OPTIMISATION: [&str; 3] =
+    ["-Clto=off", "-Clinker-plugin-lto=no", "-Cembed-bitcode=no"];
+
+const KEEP_DEBUG_INFO: [&str; 2] = ["-Cstrip=none", "-Csplit-debuginfo=off"];
+
+/// What rustc needs to compile `invocation` against the instrumented `sysroot`.
+pub fn instrumentation(invocation: &Invocation, sysroot: &Path) -> Vec<OsString> {
+    let mut flags = vec!["--sysroot".into(), sysroot.into()];
+    if !invocation.has_thread_pass {
+        flags.push(format!("-Cpasses={PASSES}").into());
+        flags.push(format!("-Cllvm-args={SANITIZE_EVERY_FUNCTION}").into());
+    }
+    flags.extend(NO_LINK_TIME_OPTIMISATION.map(Into::into));
+    flags.extend(KEEP_DEBUG_INFO.map(Into::into));
+    // `line-tables-only` would name an inlined function without its path.
+    if !invocation.has_full_debug_info {
+        flags.push("-Cdebuginfo=limited".into());
+    }
+    // Without ThinLTO, nothing is inlined from one unit into another.
+    if invocation.optimises && !invocation.chooses_units {
+        flags.push("-Ccodegen-units=1".into());
+    }
+    flags
+}
+
+/// Has rustc pass `args` to the C compiler that it links with.
+pub fn link(args: Vec<OsString>) -> impl Iterator<Item = OsString> {
+    args.into_iter().map(|arg| {
+        let mut flag = OsString::from("-Clink-arg=");
+        flag.push(arg);
+        flag
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn adds(line: &str, flag: &str) -> bool {
+        let invocation = Invocation::parse(line.split(' ').map(Into::into).collect()).unwrap();
+        let added = instrumentation(&invocation, Path::new("/s"));
+        added.iter().any(|it| it.to_string_lossy().contains(flag))
+    }
+
+    #[test]
+    fn debug_info_is_raised_but_never_lowered() {
+        assert!(adds("a.rs", "debuginfo=limited"));
+        assert!(adds("a.rs -g -C debuginfo=0", "debuginfo=limited"));
+        assert!(adds(
+            "a.rs -Cdebuginfo=line-tables-only",
+            "debuginfo=limited"
+        ));
+        assert!(!adds("a.rs -g", "debuginfo=limited"));
+        assert!(!adds("a.rs --codegen debuginfo=2", "debuginfo=limited"));
+    }
+
+    #[test]
+    fn an_optimised_crate_is_one_unit_unless_the_user_chose() {
+        assert!(adds("a.rs -O", "codegen-units"));
+        assert!(!adds("a.rs -Copt-level=0", "codegen-units"));
+        assert!(!adds("a.rs -O -Ccodegen-units=4", "codegen-units"));
+        assert!(!adds("a.rs -O -C incremental=x", "codegen-units"));
+    }
+
+    #[test]
+    fn the_pass_runs_once() {
+        assert!(adds("a.rs -Cpasses=lint", "-Cpasses"));
+        assert!(!adds(&format!("a.rs -Cpasses={PASSES}"), "-Cpasses"));
+    }
+}
