@@ -1,6 +1,7 @@
 //! The entry points of Racewarden's executables.
 
 mod alias;
+mod cargo;
 mod commands;
 mod console;
 mod exit;
@@ -19,6 +20,11 @@ pub fn main() -> ExitCode {
 /// Runs `racewarden-cc` or `racewarden-c++`.
 pub fn wrapper_main(language: Language) -> ExitCode {
     enter(|| commands::cc::execute(language, std::env::args_os().skip(1).collect()))
+}
+
+/// Runs `cargo-racewarden`.
+pub fn cargo_main() -> ExitCode {
+    enter(|| cargo::dispatch(std::env::args_os().collect()))
 }
 
 fn enter(command: impl FnOnce() -> Result<ExitCode>) -> ExitCode {

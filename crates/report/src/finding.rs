@@ -108,6 +108,9 @@ pub struct Finding {
     /// For a misuse of a lock, which.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub misuse: Option<Misuse>,
+    /// The Rust test that it came from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test: Option<String>,
     /// What the finding lacks, and how to get it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,

@@ -18,6 +18,7 @@ mod names;
 pub mod raw;
 mod resolve;
 pub mod results;
+mod rust;
 mod source;
 pub mod text;
 

@@ -271,9 +271,13 @@ impl Draft<'_> {
             waiters: self.waiters,
             cycle: false,
             misuse: None,
+            test: None,
             notes: self.notes,
             count: 1,
         };
+        crate::rust::name_test(&mut finding, self.raw, |stack| {
+            frames::of(self.symbolizer, &self.raw.modules, stack)
+        });
         finding.fingerprint = fingerprint::of(&finding);
         finding
     }

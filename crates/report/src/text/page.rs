@@ -72,6 +72,9 @@ impl<'a> Page<'a> {
         if let Some((heading, stack)) = self.words.allocation() {
             self.calls(&heading, stack, None);
         }
+        if let Some(test) = &finding.test {
+            self.remark("test", &clip(test, NOTE_LIMIT));
+        }
         for note in &finding.notes {
             self.remark("note", &clip(note, NOTE_LIMIT));
         }

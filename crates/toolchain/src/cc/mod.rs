@@ -39,6 +39,14 @@ pub fn command(language: Language, args: Vec<OsString>) -> Result<Command> {
     Ok(command)
 }
 
+/// The compiler's command for `args`, with nothing added.
+pub(crate) fn plain_command(language: Language, args: Vec<OsString>) -> Result<Command> {
+    let compiler = Compiler::find(language)?;
+    let mut command = compiler.command();
+    command.args(compiler.options()).args(args);
+    Ok(command)
+}
+
 fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsString>> {
     let mut added = Vec::new();
     if invocation.may_generate_code() {

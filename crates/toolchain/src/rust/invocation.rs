@@ -49,7 +49,6 @@ pub struct Invocation {
     crate_types: Vec<String>,
     crate_name: Option<String>,
     extra_filename: String,
-    out_dir: Option<PathBuf>,
     /// The kinds of output, if they are not the default.
     emits: Vec<String>,
     links_statically: bool,
@@ -58,6 +57,8 @@ pub struct Invocation {
     pub is_test: bool,
     /// The value of `--target`.
     pub target: Option<String>,
+    /// The value of `--out-dir`.
+    pub out_dir: Option<PathBuf>,
     /// The value of `--sysroot`.
     pub sysroot: Option<PathBuf>,
     pub(super) has_full_debug_info: bool,

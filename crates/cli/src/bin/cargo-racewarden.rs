@@ -1,0 +1,5 @@
+//! `cargo racewarden`.
+
+fn main() -> std::process::ExitCode {
+    racewarden::cargo_main()
+}
