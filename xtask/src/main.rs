@@ -5,6 +5,7 @@ mod compile;
 mod measure;
 mod process;
 mod real_programs;
+mod rust_crates;
 mod third_party;
 mod workspace;
 
@@ -18,6 +19,8 @@ enum Chore {
     Bench(bench::Options),
     /// Check the verdicts on zstd and SQLite
     RealPrograms(real_programs::Options),
+    /// Check the verdicts on published Rust crates and their test suites
+    RustCrates(rust_crates::Options),
     #[command(name = measure::LAUNCHER, hide = true)]
     Launch(measure::Launch),
 }
@@ -26,6 +29,7 @@ fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),
+        Chore::RustCrates(options) => rust_crates::run(&options),
         Chore::Launch(launch) => launch.run(),
     }
 }

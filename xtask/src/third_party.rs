@@ -1,4 +1,4 @@
-//! zstd and SQLite, from the crates pinned in `xtask/sources`.
+//! zstd, SQLite and the other crates pinned in `xtask/sources`.
 
 use std::path::PathBuf;
 
@@ -24,10 +24,10 @@ const UNUSED_ZSTD_STRATEGIES: [&str; 6] =
 
 /// A downloaded crate.
 #[derive(Deserialize)]
-struct Package {
-    name: String,
-    version: String,
-    manifest_path: PathBuf,
+pub struct Package {
+    pub name: String,
+    pub version: String,
+    pub manifest_path: PathBuf,
 }
 
 impl Library {
@@ -67,17 +67,22 @@ impl Library {
         Ok(format!("{name} {version}"))
     }
 
-    /// Has Cargo download the crate if need be.
     fn package(self) -> Result<Package> {
+        Package::pinned(match self {
+            Self::Zstd => "zstd-sys",
+            Self::Sqlite => "libsqlite3-sys",
+        })
+    }
+}
+
+impl Package {
+    /// Has Cargo download the crate if need be.
+    pub fn pinned(name: &str) -> Result<Self> {
         #[derive(Deserialize)]
         struct Metadata {
             packages: Vec<Package>,
         }
 
-        let name = match self {
-            Self::Zstd => "zstd-sys",
-            Self::Sqlite => "libsqlite3-sys",
-        };
         let metadata = output_of(workspace::cargo().args([
             "metadata",
             "--locked",

@@ -1,0 +1,68 @@
+//! Programs of our own that use published crates.
+
+use anyhow::{Result, ensure};
+
+use super::{Runner, Verdict};
+use crate::process::output_of;
+use crate::workspace;
+
+type Check = fn(&Runner) -> Result<String>;
+
+pub const ALL: [(&str, Check); 3] = [("spin", spin), ("tokio", tokio), ("allocators", allocators)];
+
+const FINDINGS_EXIT: i32 = 66;
+
+fn ensure_clean(verdict: &Verdict) -> Result<()> {
+    let (count, run) = (verdict.results.findings.len(), &verdict.run);
+    ensure!(
+        count == 0 && run.status.success(),
+        "{count} findings, {}\n{}",
+        run.status,
+        run.stderr
+    );
+    Ok(())
+}
+
+/// spin 0.5.1 gives up a write lock with a relaxed store (RUSTSEC-2019-0013).
+fn spin(runner: &Runner) -> Result<String> {
+    let run_with = |version: &str| {
+        let name = format!("spin-{version}");
+        let manifest = runner.copy(&workspace::root().join("xtask/programs/spin"), &name)?;
+        let update = ["update", "--quiet", "spin", "--precise", version];
+        output_of((workspace::cargo().args(update).arg("--manifest-path")).arg(&manifest))?;
+        runner.checked(&name, &manifest, &["run", "--locked"])
+    };
+    let Verdict { run, results } = run_with("0.5.1")?;
+    let is_race = |it: &super::Finding| it.kind == "data-race" && it.passes_through("deposit");
+    ensure!(
+        run.status.code() == Some(FINDINGS_EXIT) && results.findings.iter().all(is_race),
+        "0.5.1 is not flagged, {}\n{}",
+        run.status,
+        run.stderr
+    );
+    ensure_clean(&run_with("0.5.2")?)?;
+    Ok("`RwLock::write` races in 0.5.1 and is clean in 0.5.2".into())
+}
+
+/// The benchmark's workload, with more workers than it usually has.
+fn tokio(runner: &Runner) -> Result<String> {
+    let manifest = workspace::bench_fixture("rust/Cargo.toml");
+    for profile in ["--profile=dev", "--profile=release"] {
+        let args = ["run", "--locked", profile, "--", "tokio", "4", "0.2"];
+        let plain = runner.plain("tokio", &manifest, &args)?;
+        ensure!(plain.status.success(), "plain build: {}", plain.stderr);
+        let verdict = runner.checked("tokio", &manifest, &args)?;
+        ensure_clean(&verdict)?;
+        ensure!(verdict.run.stdout == plain.stdout, "its output differs");
+    }
+    Ok("tasks, timers, channels and sockets are clean in both profiles".into())
+}
+
+fn allocators(runner: &Runner) -> Result<String> {
+    let manifest = workspace::root().join("xtask/programs/allocators/Cargo.toml");
+    for allocator in ["mimalloc", "jemalloc"] {
+        let args = ["run", "--locked", "--features", allocator];
+        ensure_clean(&runner.checked(allocator, &manifest, &args)?)?;
+    }
+    Ok("mimalloc and jemalloc are clean as the global allocator".into())
+}

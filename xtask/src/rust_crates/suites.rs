@@ -1,0 +1,68 @@
+//! The published test suites. What passes in a plain build must pass under the detector, and every
+//! finding must be one that `docs/rust.md` explains.
+
+use anyhow::{Result, ensure};
+
+use super::Runner;
+use super::tally::Tally;
+use crate::third_party::Package;
+
+/// A crate that is pinned in `xtask/sources`.
+pub struct Suite {
+    pub name: &'static str,
+    /// The real races that its tests can show, each by a function on one of its stacks.
+    races: &'static [&'static str],
+}
+
+const fn suite(name: &'static str, races: &'static [&'static str]) -> Suite {
+    Suite { name, races }
+}
+
+pub const ALL: [Suite; 6] = [
+    suite("once_cell", &[]),
+    suite("dashmap", &[]),
+    suite("parking_lot", &[]),
+    suite("crossbeam-channel", &[]),
+    suite("rayon-core", &[]),
+    suite("rayon", &[]),
+];
+
+impl Suite {
+    /// Runs the tests in both builds, and says how they went.
+    pub fn check(&self, runner: &Runner, doctests: bool) -> Result<String> {
+        let package = Package::pinned(self.name)?;
+        let name = format!("{}-{}", package.name, package.version);
+        let manifest = runner.copy(&package.manifest_path.with_file_name(""), &name)?;
+        let mut args = vec!["test", "--locked", "--no-fail-fast"];
+        args.extend((!doctests).then_some("--tests"));
+
+        let plain = Tally::of(&runner.plain(&name, &manifest, &args)?.stdout);
+        ensure!(plain.passed > 0, "no test passes in the plain build");
+        let verdict = runner.checked(&name, &manifest, &args)?;
+        let checked = Tally::of(&verdict.run.stdout);
+        let broken: Vec<_> = checked.failed.difference(&plain.failed).collect();
+        ensure!(
+            broken.is_empty() && checked.passed >= plain.passed,
+            "{} tests pass, but {} in the plain build; these fail: {broken:?}",
+            checked.passed,
+            plain.passed
+        );
+        let findings = &verdict.results.findings;
+        let unexplained: Vec<_> = (findings.iter())
+            .filter(|finding| !self.races.iter().any(|it| finding.passes_through(it)))
+            .map(|finding| format!("{}: {}", finding.kind, finding.message))
+            .collect();
+        ensure!(
+            unexplained.is_empty(),
+            "findings that are not known races:\n{}",
+            unexplained.join("\n")
+        );
+        Ok(format!(
+            "{}, {} tests pass ({} in the plain build), {} findings of known races",
+            package.version,
+            checked.passed,
+            plain.passed,
+            findings.len()
+        ))
+    }
+}
