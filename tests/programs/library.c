@@ -1,5 +1,5 @@
 // Races when two threads call it. The fence is there because gcc warns about fences.
-int calls;
+__attribute__((used)) int calls; // or link-time optimisation drops the store
 
 void count_call(void) {
   calls = 1; // <- site

@@ -3,8 +3,9 @@
 
 #include "in_turn.h"
 
-char buffers[8][64], source[64];
-int answers[2];
+// Link-time optimisation would drop what nothing reads.
+__attribute__((used)) char buffers[8][64], source[64];
+__attribute__((used)) int answers[2];
 
 static void first(void) {
   for (int i = 0; i < 8; i++) buffers[i][0] = 'a';

@@ -58,7 +58,7 @@ fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsStri
     if invocation.product == Product::Executable {
         added.extend(Runtime::unpack()?.link_args());
         if invocation.omits_libc {
-            added.push("-lc".into());
+            added.extend(["-lgcc_s".into(), "-lc".into()]);
         }
     }
     Ok(added)
