@@ -44,6 +44,8 @@ impl Options {
                             )
                         })?;
                 }
+                // `report::suppress` reads these.
+                "suppressions" | "builtin_suppressions" | "print_suppressions" => {}
                 _ => options.unknown.push(key.to_owned()),
             }
         }

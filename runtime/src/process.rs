@@ -60,6 +60,10 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
         __register_atfork(before_fork, in_parent, in_child, null_mut());
     }
     thread::adopt_main(arguments as usize);
+    let names = [report::suppress::TSAN_VARIABLE, options::VARIABLE];
+    // SAFETY: the loader passes the environment.
+    let [tsan, own] = names.map(|name| unsafe { variable(environment, name) });
+    report::suppress::load(tsan, own);
 }
 
 /// # Safety

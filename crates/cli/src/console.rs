@@ -1,7 +1,8 @@
-//! Messages on standard error. Standard output belongs to the checked program.
+//! Messages. In a checked run they go to standard error, since standard output is the program's.
 
 use std::io::{self, Write};
 
+use anyhow::{Context, Result};
 use racewarden_report::text;
 
 /// Whether messages should be coloured.
@@ -17,5 +18,19 @@ pub fn print(text: &str) {
 
 /// Prints an error with its causes.
 pub fn error(error: &anyhow::Error) {
-    print(&format!("racewarden: error: {error:#}\n"));
+    let message = format!("{error:#}");
+    let lines: Vec<_> = message.lines().map(text::escape).collect();
+    print(&format!("racewarden: error: {}\n", lines.join("\n")));
+}
+
+/// Prints a command's product on standard output. A reader that has had enough is no failure.
+pub fn output(text: &str) -> Result<()> {
+    let mut stdout = io::stdout();
+    match stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush())
+    {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to standard output"),
+    }
 }

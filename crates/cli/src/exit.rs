@@ -3,6 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
+use racewarden_gate::Verdict;
 use racewarden_report::results::{Incomplete, Results};
 
 /// Bad usage, unreadable input, or nothing was checked.
@@ -15,17 +16,23 @@ pub const FINDINGS: u8 = 66;
 pub const TIMED_OUT: u8 = 124;
 
 /// The code for a run. `status` is the command's, if it ran.
-pub fn of_run(results: &Results, status: Option<ExitStatus>) -> u8 {
-    let unchecked = results.stats.processes == 0 || results.incomplete == Some(Incomplete::Failed);
+pub fn of_run(results: &Results, verdict: &Verdict, status: Option<ExitStatus>) -> u8 {
+    let unchecked = results.stats.processes == 0
+        || verdict.hides_deadlock
+        || matches!(
+            results.incomplete,
+            Some(Incomplete::Failed | Incomplete::Deadlocked)
+        );
     match status {
-        _ if !results.findings.is_empty() => FINDINGS,
+        _ if verdict.failing > 0 => FINDINGS,
         _ if results.incomplete == Some(Incomplete::TimedOut) => TIMED_OUT,
         Some(status) if !unchecked => as_shell_reports(status),
         _ => UNUSABLE,
     }
 }
 
-fn as_shell_reports(status: ExitStatus) -> u8 {
+/// The exit code, or 128 + the signal.
+pub fn as_shell_reports(status: ExitStatus) -> u8 {
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
     code.and_then(|code| code.try_into().ok())
         .unwrap_or(UNUSABLE)
@@ -46,6 +53,10 @@ mod tests {
                 ..Stats::default()
             },
         )
+    }
+
+    fn of_run(results: &Results, status: Option<ExitStatus>) -> u8 {
+        super::of_run(results, &Verdict::default(), status)
     }
 
     fn exited(code: i32) -> Option<ExitStatus> {

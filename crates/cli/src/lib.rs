@@ -5,6 +5,7 @@ mod cargo;
 mod commands;
 mod console;
 mod exit;
+mod judging;
 mod session;
 
 use std::process::ExitCode;

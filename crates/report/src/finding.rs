@@ -226,6 +226,9 @@ pub enum Memory {
     Global {
         /// Its demangled name.
         name: String,
+        /// The executable or shared library.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        module: Option<String>,
         /// Its size in bytes.
         size: u64,
         /// How far into it the address lies.

@@ -19,10 +19,13 @@ pub mod raw;
 mod resolve;
 pub mod results;
 mod rust;
+pub mod saved;
 mod source;
+pub mod suppress;
 pub mod text;
 
 pub use finding::{Excerpt, Finding, Frame, HeldLock, Kind, Memory, Place, Stack, Thread};
 pub use identity::Identity;
 pub use locking::{Edge, Object, Waiter};
+pub use names::{bare_function, file_name};
 pub use resolve::Resolver;

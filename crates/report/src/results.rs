@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Finding;
+use crate::suppress::Usage;
+use crate::{Finding, saved};
 
 /// The version of the format. Fields may be added within a version, but none changes its meaning.
 pub const VERSION: u32 = 1;
@@ -24,7 +25,13 @@ pub struct Results {
     /// Why the run is not complete.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub incomplete: Option<Incomplete>,
-    /// Each problem once, in the order they were gathered.
+    /// The command's exit status as a shell gives it, if the command ran.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<u8>,
+    /// The top folder of the checkout in which the run was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root: Option<String>,
+    /// Each problem that is not suppressed, once, in the order they were gathered.
     pub findings: Vec<Finding>,
     /// Where the threads of each process were when the time limit stopped the run.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -32,6 +39,9 @@ pub struct Results {
     /// What could not be checked or was dropped.
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// The suppressions, and how often each was of use.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub suppressions: Vec<Usage>,
     /// How much was checked.
     #[serde(default)]
     pub stats: Stats,
@@ -47,6 +57,8 @@ pub enum Incomplete {
     TimedOut,
     /// A signal to `racewarden` stopped the run.
     Interrupted,
+    /// A deadlock that is suppressed ended a process.
+    Deadlocked,
     /// The program could not be built or started, or its findings could not be gathered.
     Failed,
 }
@@ -59,6 +71,22 @@ pub struct Stats {
     pub processes: u64,
     /// The journal records that could not be read. Each may have been a finding.
     pub damaged_records: u64,
+    /// The problems that suppressions hid.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub suppressed: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
+}
+
+impl Stats {
+    /// Counts another run in.
+    pub fn add(&mut self, other: &Self) {
+        self.processes = self.processes.saturating_add(other.processes);
+        self.damaged_records = self.damaged_records.saturating_add(other.damaged_records);
+        self.suppressed = self.suppressed.saturating_add(other.suppressed);
+    }
 }
 
 impl Results {
@@ -69,9 +97,12 @@ impl Results {
             version: VERSION,
             complete: incomplete.is_none(),
             incomplete,
+            status: None,
+            root: None,
             findings,
             snapshots: Vec::new(),
             warnings,
+            suppressions: Vec::new(),
             stats,
         }
     }
@@ -95,13 +126,25 @@ impl Results {
         struct Header {
             version: u32,
         }
-        let json = fs::read(path)?;
-        let Header { version } = serde_json::from_slice(&json)?;
-        if version != VERSION {
-            let cause = format!("results of version {version}, where {VERSION} is understood");
-            return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+        let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidData, cause);
+        let json = saved::read(path)?;
+        let parsed = serde_json::from_str::<Self>(&json);
+        let version = match &parsed {
+            Ok(results) => Ok(results.version),
+            Err(_) => serde_json::from_str(&json).map(|header: Header| header.version),
+        };
+        if let Some(other) = version.ok().filter(|&version| version != VERSION) {
+            return Err(invalid(format!(
+                "it is of version {other}, where {VERSION} is understood"
+            )));
         }
-        Ok(serde_json::from_slice(&json)?)
+        parsed.map_err(|error| {
+            invalid(match error.is_eof() {
+                true if json.trim().is_empty() => "it is empty".into(),
+                true => format!("it is truncated: {error}"),
+                false => format!("it is damaged, or no results file: {error}"),
+            })
+        })
     }
 
     /// Writes the file so that a reader sees the old contents or all of the new. A symbolic link,
@@ -145,6 +188,7 @@ impl fmt::Display for Incomplete {
             Self::NothingChecked => "no instrumented process ran",
             Self::TimedOut => "the run timed out",
             Self::Interrupted => "the run was interrupted",
+            Self::Deadlocked => "a suppressed deadlock ended a process",
             Self::Failed => "the run failed",
         })
     }

@@ -81,11 +81,7 @@ fn processes_merge_and_each_finding_is_given_once() {
         [Resolver::new().resolve(&raw(10))]
     );
     append(&folder, "2", &process);
-    append(
-        &folder,
-        "2",
-        &[found(1, 10), Record::Duplicate { id: 1 }.to_line()],
-    );
+    append(&folder, "2", &[found(1, 10), resolved(1, 10)]);
     assert_eq!(gatherer.poll().unwrap(), []);
 
     let (late, results) = gatherer.finish().unwrap();

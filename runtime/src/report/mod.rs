@@ -3,6 +3,7 @@
 mod describe;
 mod outlet;
 mod reporter;
+pub(crate) mod suppress;
 
 use std::sync::atomic::{AtomicU8, Ordering};
 

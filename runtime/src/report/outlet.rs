@@ -1,10 +1,12 @@
 //! Where findings go: the journal of `racewarden run`, or else standard error.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use racewarden_report::journal::{self, Record};
 use racewarden_report::raw::RawFinding;
-use racewarden_report::{Finding, Kind, text};
+use racewarden_report::suppress::{Rule, Sieve};
+use racewarden_report::{Finding, Identity, Kind, text};
 use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
@@ -16,6 +18,9 @@ pub(crate) static OUTLET: Mutex<Outlet> = Mutex::new(Outlet {
     owner: 0,
     folder: None,
     file: None,
+    sieve: Sieve::new(),
+    prints_usage: false,
+    identities: BTreeSet::new(),
     printed: Vec::new(),
     concluded: false,
 });
@@ -38,6 +43,11 @@ pub(crate) struct Outlet {
     /// The path of this process's journal. It is opened for each record, as programs close
     /// descriptors that are not theirs.
     file: Option<Vec<u8>>,
+    sieve: Sieve,
+    /// Whether the use of each suppression is listed at the end.
+    prints_usage: bool,
+    /// The problems that this process or its parent has printed.
+    identities: BTreeSet<Identity>,
     printed: Vec<Finding>,
     concluded: bool,
 }
@@ -57,6 +67,24 @@ impl Outlet {
         self.owner = pid();
         self.file = None;
         self.printed.clear();
+    }
+
+    pub(super) fn suppress(&mut self, rules: Vec<Rule>, prints_usage: bool) {
+        self.sieve.add(rules);
+        self.prints_usage = prints_usage;
+        let line = self.rules_line();
+        if !line.is_empty() {
+            self.append(&line);
+        }
+    }
+
+    /// The journal's record of the suppressions, if there is a journal and there are any.
+    fn rules_line(&self) -> Vec<u8> {
+        if self.folder.is_none() || self.sieve.rules().next().is_none() {
+            return Vec::new();
+        }
+        let rules = self.sieve.rules().cloned().collect();
+        Record::Suppressions { rules }.to_line()
     }
 
     /// Tells whether the journal has the bytes.
@@ -99,7 +127,10 @@ impl Outlet {
             pid: pid() as u32,
             program: String::from_utf8_lossy(&modules::executable()).into_owned(),
         };
-        sys::write_all(file, &[&started.to_line(), bytes].concat())
+        sys::write_all(
+            file,
+            &[&started.to_line(), &self.rules_line(), bytes].concat(),
+        )
     }
 
     /// Tells whether the journal has the record.
@@ -117,8 +148,8 @@ impl Outlet {
 
     /// Tells the journal that the process stops unchecked.
     pub(super) fn give_up(&mut self, message: &str) {
-        self.journal(|| Record::Warning {
-            message: format!("a process was stopped: {message}"),
+        self.journal(|| Record::GaveUp {
+            message: message.to_owned(),
         });
     }
 
@@ -130,10 +161,6 @@ impl Outlet {
         });
     }
 
-    pub(super) fn duplicate(&mut self, id: u64) {
-        self.journal(|| Record::Duplicate { id });
-    }
-
     pub(super) fn resolved(&mut self, id: u64, finding: &Finding) {
         if self.journal(|| Record::Resolved {
             id,
@@ -141,10 +168,15 @@ impl Outlet {
         }) {
             return;
         }
-        sys::print(&text::render(finding, colour()));
         if finding.kind == Kind::Snapshot {
+            return sys::print(&text::render(finding, colour()));
+        }
+        // A deadlock ends the process, which must not happen without a word.
+        let is_suppressed = self.sieve.catches(finding, &[]) && finding.kind != Kind::Deadlock;
+        if is_suppressed || !self.identities.insert(finding.identity()) {
             return;
         }
+        sys::print(&text::render(finding, colour()));
         PRINTER.store(pid(), Ordering::Relaxed);
         self.printed.retain(|earlier| !earlier.foretold(finding));
         self.printed.push(finding.clone());
@@ -156,6 +188,16 @@ impl Outlet {
 
     /// Prints the summary if this process has printed findings, and tells whether it has.
     pub(super) fn conclude(&mut self) -> bool {
+        if self.prints_usage && self.folder.is_none() && self.owner == pid() {
+            sys::print(
+                &self
+                    .sieve
+                    .usage()
+                    .iter()
+                    .map(text::usage)
+                    .collect::<String>(),
+            );
+        }
         let has_findings = has_printed_findings();
         if has_findings {
             let kinds: Vec<_> = self.printed.iter().map(|finding| finding.kind).collect();

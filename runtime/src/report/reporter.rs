@@ -1,11 +1,10 @@
-//! Names a finding's addresses, and lets each finding out once.
+//! Names a finding's addresses, and hands it to the outlet.
 
-use std::collections::BTreeSet;
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
 
+use racewarden_report::Resolver;
 use racewarden_report::raw::{Problem, RawFinding, RawThread};
-use racewarden_report::{Identity, Kind, Resolver};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::OUTLET;
@@ -18,7 +17,6 @@ const STACK_BYTES: usize = 16 << 20;
 
 pub(crate) static REPORTER: Mutex<Reporter> = Mutex::new(Reporter {
     keys: FxHashSet::with_hasher(FxBuildHasher),
-    identities: BTreeSet::new(),
     resolver: Resolver::new(),
     next_id: 0,
     stack: None,
@@ -29,7 +27,6 @@ pub(super) type Key = [u64; 2];
 
 pub(crate) struct Reporter {
     keys: FxHashSet<Key>,
-    identities: BTreeSet<Identity>,
     resolver: Resolver,
     next_id: u64,
     /// The start of the stack that findings are named on.
@@ -88,11 +85,7 @@ impl Reporter {
             reporter.next_id += 1;
             OUTLET.lock().raw(id, &raw);
             let finding = reporter.resolver.resolve(&raw);
-            if finding.kind == Kind::Snapshot || reporter.identities.insert(finding.identity()) {
-                OUTLET.lock().resolved(id, &finding);
-            } else {
-                OUTLET.lock().duplicate(id);
-            }
+            OUTLET.lock().resolved(id, &finding);
         });
     }
 }

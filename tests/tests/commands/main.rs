@@ -4,6 +4,8 @@ mod build_systems;
 mod cache;
 mod compiler_choice;
 mod findings;
+mod gate;
 mod linking;
 mod run;
+mod suppressions;
 mod wrapper;

@@ -220,3 +220,15 @@ fn the_temporary_folder_is_removed() {
         .exits(66);
     assert_eq!(sandbox.sh("ls -A tmp").ok().stdout, "");
 }
+
+#[test]
+fn the_time_limit_ends_every_process_of_the_run() {
+    let sandbox = built("race.c");
+    let command = "sh -c 'setsid sleep 600 & echo $! > pid; ./a.out hang'";
+    for (options, code) in [("", 66), ("--fail-on none", 124)] {
+        let outcome = sandbox.sh(&format!("{RUN} --timeout 1.5 {options} -- {command}"));
+        outcome.exits(code).says("the run timed out");
+        assert_incomplete(&sandbox, "timed-out");
+        sandbox.sh("test ! -e /proc/$(cat pid)").ok();
+    }
+}

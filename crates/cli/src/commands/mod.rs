@@ -2,6 +2,7 @@
 
 pub mod cc;
 mod flags;
+mod gate;
 mod run;
 mod rustc;
 
@@ -38,6 +39,9 @@ enum Command {
     /// Run a command, or one source file, and report what its processes find
     #[command(after_help = run::HELP, override_usage = run::USAGE)]
     Run(run::Args),
+    /// Merge results files, and fail on the findings that are not in the baseline
+    #[command(after_help = gate::HELP)]
+    Gate(gate::Args),
 }
 
 /// Runs the subcommand that a whole command line names.
@@ -55,6 +59,7 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
         Command::Rustc(args) => rustc::execute(args.args),
         Command::Flags(args) => flags::execute(&args),
         Command::Run(args) => run::execute(&args),
+        Command::Gate(args) => gate::execute(&args),
     }
 }
 

@@ -16,16 +16,17 @@ racewarden run [OPTIONS] -- COMMAND...
 
 pub const HELP: &str = "\
 Exit codes:
-  0      checked, and nothing found
-  66     at least one finding
+  0      checked, and nothing that fails
+  66     at least one finding that fails
   2      bad usage, or nothing was checked
-  124    --timeout stopped the run, with no finding
-  other  no finding, and the command's own status (128 + signal if it was killed)
+  124    --timeout stopped the run, with no such finding
+  other  otherwise the command's own status (128 + signal if it was killed)
 
 Examples:
   racewarden run app.c -- input.txt
   racewarden run -- ./app --threads 4
-  racewarden run --json races.json -- ctest -j8";
+  racewarden run --json races.json -- ctest -j8
+  racewarden run --baseline races.baseline --timeout 600 -- make check";
 
 const HOW_TO_INSTRUMENT: &str = "build the program with `racewarden cc` or `racewarden c++` (under \
     make, CMake or configure: CC=racewarden-cc CXX=racewarden-c++), `racewarden rustc` or \

@@ -14,6 +14,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use racewarden_gate::{Policy, Standing, repository};
 use racewarden_report::journal::{self, Gatherer};
 use racewarden_report::results::{Incomplete, Results};
 use racewarden_report::{Finding, text};
@@ -22,15 +23,16 @@ pub use options::Options;
 use processes::Supervisor;
 use workspace::Workspace;
 
-use crate::{console, exit};
+use crate::{console, exit, judging};
 
 /// A run in progress.
 pub struct Session<'a> {
     options: &'a Options,
+    policy: Policy,
     supervisor: Supervisor,
     workspace: Workspace,
     gatherer: Gatherer,
-    /// The findings that have been printed.
+    /// The findings that have been gathered so far.
     shown: Vec<Finding>,
     warnings: Vec<String>,
     timed_out: bool,
@@ -49,24 +51,34 @@ impl<'a> Session<'a> {
         if let Some(path) = &options.json {
             results_file::reserve(path)?;
         }
-        let (results, status) = match Self::start(options) {
+        let (mut results, policy, status) = match Self::start(options) {
             Ok(mut session) => {
                 let status = work(&mut session).inspect_err(console::error).ok();
-                (session.finish(status), status)
+                let policy = session.policy.clone();
+                (session.finish(status), policy, status)
             }
             Err(error) => {
                 console::error(&error);
-                (Results::empty(Incomplete::Failed), None)
+                (Results::empty(Incomplete::Failed), Policy::default(), None)
             }
         };
+        results.status = status.map(exit::as_shell_reports);
+        results.root = repository::root().map(|root| root.to_string_lossy().into_owned());
+        let verdict = policy.verdict(&results.findings);
 
         let colour = console::colour();
-        show(&results.snapshots);
-        for warning in &results.warnings {
-            console::print(&text::warning(warning, colour));
+        console::print(&text::closing(&results, colour));
+        if verdict.hides_deadlock {
+            console::print(&text::warning(judging::HIDDEN_DEADLOCK, colour));
         }
         if status.is_some() {
             console::print(&text::summary(&results, colour));
+            if policy.baseline.is_some() || verdict.tolerated > 0 {
+                console::print(&format!(
+                    "racewarden: {}\n",
+                    judging::counts(&policy, &verdict)
+                ));
+            }
         }
         if results.incomplete == Some(Incomplete::NothingChecked) {
             console::print(&format!("help: {how_to_instrument}\n"));
@@ -74,16 +86,19 @@ impl<'a> Session<'a> {
         if let Some(path) = &options.json {
             results_file::write(path, &results)?;
         }
-        Ok(exit::of_run(&results, status).into())
+        Ok(exit::of_run(&results, &verdict, status).into())
     }
 
     fn start(options: &'a Options) -> Result<Self> {
         let supervisor = Supervisor::new();
         let workspace = Workspace::create()?;
+        let mut gatherer = Gatherer::new(workspace.journal());
+        gatherer.suppress(options.judging.rules()?);
         Ok(Self {
             options,
+            policy: options.judging.policy()?,
             supervisor,
-            gatherer: Gatherer::new(workspace.journal()),
+            gatherer,
             workspace,
             shown: Vec::new(),
             warnings: Vec::new(),
@@ -125,7 +140,7 @@ impl<'a> Session<'a> {
         // A poll that fails is made up for by a later one, or reported by `finish`.
         let mut poll = |gatherer: &mut Gatherer| {
             let findings = gatherer.poll().unwrap_or_default();
-            show(&findings);
+            show(&findings, &self.policy);
             self.shown.extend(findings);
         };
         let status = self
@@ -165,7 +180,7 @@ impl<'a> Session<'a> {
     fn finish(self, status: Option<ExitStatus>) -> Results {
         let mut results = match self.gatherer.finish() {
             Ok((late, results)) => {
-                show(&late);
+                show(&late, &self.policy);
                 results
             }
             Err(error) => {
@@ -192,8 +207,12 @@ impl<'a> Session<'a> {
     }
 }
 
-fn show(findings: &[Finding]) {
-    for finding in findings {
+/// Prints the findings that are not known.
+fn show(findings: &[Finding], policy: &Policy) {
+    for finding in findings
+        .iter()
+        .filter(|it| policy.standing(it) != Standing::Known)
+    {
         console::print(&(text::render(finding, console::colour()) + "\n"));
     }
 }

@@ -4,6 +4,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::judging;
+
 /// The environment variable from which the runtime takes its options.
 pub const RUNTIME_VARIABLE: &str = "RACEWARDEN_OPTIONS";
 
@@ -12,6 +14,13 @@ pub struct Options {
     /// Also write the results file, whatever the outcome
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub judging: judging::Options,
+
+    /// Also report what Racewarden's own suppressions hide
+    #[arg(long)]
+    pub no_builtin_suppressions: bool,
 
     /// How far back per thread the earlier access's stack is kept [default: 1048576]
     #[arg(long, value_name = "EVENTS", value_parser = clap::value_parser!(u64).range(1..=1 << 32))]
@@ -59,6 +68,8 @@ impl Options {
         });
         let settings = [
             self.history.map(|events| format!("history={events}")),
+            self.no_builtin_suppressions
+                .then(|| "builtin_suppressions=0".into()),
             self.lockset.then(|| "lockset=1".into()),
             lock_order.map(|which| format!("lock_order={which}")),
             self.timeout.map(|_| "snapshot_signal=1".into()),

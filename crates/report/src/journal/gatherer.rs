@@ -9,7 +9,8 @@ use std::path::PathBuf;
 use super::tail::Tail;
 use super::{Record, VERSION};
 use crate::raw::RawFinding;
-use crate::results::{Results, Stats};
+use crate::results::{Incomplete, Results, Stats};
+use crate::suppress::{Rule, RuleId, Sieve};
 use crate::{Finding, Identity, Kind, Resolver};
 
 /// One poll looks at the new files, at this many of those that grew last, and at this many of the
@@ -43,6 +44,8 @@ struct Process {
     /// What warnings call it.
     label: String,
     pid: u32,
+    /// Its own suppressions.
+    rules: Vec<RuleId>,
     /// The raw findings that await their follow-up.
     pending: BTreeMap<u64, RawFinding>,
     /// The indices of the merged findings whose count includes this process.
@@ -63,6 +66,8 @@ struct Merged {
     /// The processes that have sent a snapshot.
     pictured: BTreeSet<u32>,
     programs: BTreeSet<String>,
+    sieve: Sieve,
+    incomplete: Option<Incomplete>,
     /// Processes that ended, or became another program, with raw findings still pending.
     cut_short: Vec<Process>,
     warnings: Vec<String>,
@@ -80,6 +85,11 @@ impl Gatherer {
             polls: 0,
             merged: Merged::default(),
         }
+    }
+
+    /// Adds suppressions for the findings of every process.
+    pub fn suppress(&mut self, rules: Vec<Rule>) {
+        self.merged.sieve.add(rules);
     }
 
     /// The findings whose identity no earlier poll gave. Among many hundreds of files, one that
@@ -120,6 +130,11 @@ impl Gatherer {
         merged.findings.retain(|finding| finding.count > 0);
         let mut results = Results::new(merged.findings, merged.warnings, merged.stats);
         results.snapshots = merged.snapshots;
+        results.suppressions = merged.sieve.usage();
+        results.stats.suppressed = merged.sieve.caught();
+        if let Some(reason) = merged.incomplete {
+            results.mark_incomplete(reason);
+        }
         Ok((late, results))
     }
 
@@ -215,6 +230,7 @@ impl Process {
                 if let Some(displaced) = self.pending.insert(id, finding) {
                     merged.cut_short.push(Process {
                         pending: BTreeMap::from([(id, displaced)]),
+                        rules: self.rules.clone(),
                         ..Process::default()
                     });
                 }
@@ -223,8 +239,10 @@ impl Process {
                 self.pending.remove(&id);
                 merged.add(finding, self);
             }
-            Record::Duplicate { id } => {
-                self.pending.remove(&id);
+            Record::Suppressions { rules } => self.rules = merged.sieve.enrol(rules),
+            Record::GaveUp { message } => {
+                merged.incomplete = Some(Incomplete::Failed);
+                merged.warn(format!("a process was stopped: {message}"));
             }
             Record::Warning { message } => merged.warn(message),
         }
@@ -248,6 +266,12 @@ impl Merged {
         }
         if finding.cycle {
             self.withdraw_inversions(&finding, process);
+        }
+        if self.sieve.catches(&finding, &process.rules) {
+            if finding.kind == Kind::Deadlock {
+                self.incomplete.get_or_insert(Incomplete::Deadlocked);
+            }
+            return;
         }
         let next = self.findings.len();
         let index = *self.by_identity.entry(finding.identity()).or_insert(next);

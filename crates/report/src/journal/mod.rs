@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Finding;
 use crate::raw::RawFinding;
+use crate::suppress::Rule;
 
 pub use gatherer::Gatherer;
 
@@ -18,7 +19,7 @@ pub use gatherer::Gatherer;
 pub const DIR_VARIABLE: &str = "RACEWARDEN_JOURNAL_DIR";
 
 /// The version of the records, which a process states in [`Record::Started`].
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// One line of a process's file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,17 +40,23 @@ pub enum Record {
         /// The finding.
         finding: RawFinding,
     },
-    /// The raw finding `id`, with its addresses named.
+    /// The raw finding `id`, with its addresses named. It may be a repeat, or suppressed: only the
+    /// gatherer knows all the suppressions, and they come before repeats are dropped.
     Resolved {
         /// The id of the raw record.
         id: u64,
         /// The finding.
         finding: Finding,
     },
-    /// The raw finding `id` has the identity of one that the process has reported.
-    Duplicate {
-        /// The id of the raw record.
-        id: u64,
+    /// The suppressions that the process found in its environment and its code.
+    Suppressions {
+        /// The rules.
+        rules: Vec<Rule>,
+    },
+    /// The process could not be checked any further, and ends.
+    GaveUp {
+        /// Why.
+        message: String,
     },
     /// Something could not be checked, or was dropped.
     Warning {

@@ -213,6 +213,7 @@ impl Draft<'_> {
         Some(match self.symbolizer.global(module, address) {
             Some(global) => Memory::Global {
                 name: global.name,
+                module: Some(module.file().to_string_lossy().into_owned()),
                 size: global.size,
                 offset: global.offset,
             },

@@ -8,12 +8,14 @@ mod style;
 mod words;
 
 use crate::results::{Incomplete, Results};
+use crate::suppress::Usage;
 use crate::{Finding, Kind};
 
-pub use escape::escape;
+pub use escape::{clip, escape};
+pub use locks::shown;
 use style::Style;
 pub use style::use_colour;
-use words::counted;
+pub use words::{Words, counted};
 
 const WARNING_LIMIT: usize = 1000;
 
@@ -28,11 +30,35 @@ pub fn warning(message: &str, colour: bool) -> String {
     format!("{heading}: {}\n", escape::clip(message, WARNING_LIMIT))
 }
 
+/// What comes between the findings and the summary: snapshots, warnings and unused suppressions.
+pub fn closing(results: &Results, colour: bool) -> String {
+    let snapshots = results.snapshots.iter().map(|it| render(it, colour) + "\n");
+    let warnings = results.warnings.iter().map(|it| warning(it, colour));
+    let unused = results.suppressions.iter().filter(|it| it.matched == 0);
+    snapshots.chain(warnings).chain(unused.map(usage)).collect()
+}
+
+/// How often a suppression was of use, with its line feed.
+pub fn usage(usage: &Usage) -> String {
+    let matched = match usage.matched {
+        0 => "is unused".into(),
+        count => format!("matched {}", counted(count, "finding", "findings")),
+    };
+    let note = format!(
+        "{}: the suppression `{}` {matched}",
+        usage.origin, usage.rule
+    );
+    format!("note: {}\n", clip(&note, WARNING_LIMIT))
+}
+
 /// The line that closes a run, with its line feed: `racewarden: 2 findings (2 data-race) in 1 process`.
 pub fn summary(results: &Results, colour: bool) -> String {
     let kinds: Vec<_> = results.findings.iter().map(|it| it.kind).collect();
     let processes = counted(results.stats.processes, "process", "processes");
     let mut text = format!("{} in {processes}", tally(&kinds));
+    if results.stats.suppressed > 0 {
+        text += &format!(", {} suppressed", results.stats.suppressed);
+    }
     if !results.warnings.is_empty() {
         let warnings = counted(results.warnings.len() as u64, "warning", "warnings");
         text += &format!(", {warnings}");

@@ -29,6 +29,7 @@ pub struct Words<'a> {
 }
 
 impl<'a> Words<'a> {
+    /// Shows files below the current folder relative to it.
     pub fn new(finding: &'a Finding) -> Self {
         let base = std::env::current_dir().ok();
         Self {
@@ -191,7 +192,9 @@ impl<'a> Words<'a> {
         };
         Some(match &place.memory {
             Memory::Global { size, .. } if Some(*size) == self.finding.access_size => return None,
-            Memory::Global { name, size, offset } => {
+            Memory::Global {
+                name, size, offset, ..
+            } => {
                 let (within, name) = (within(*offset), clip(name, NAME_LIMIT));
                 format!("{within} the global `{name}` of {}", bytes(*size))
             }

@@ -1,0 +1,96 @@
+//! Applies rules to findings, and remembers which rules were of use.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{BUILT_IN, Rule};
+use crate::{Finding, Identity};
+
+/// A rule that a [`Sieve`] knows.
+#[derive(Clone, Copy, Debug)]
+pub struct RuleId(usize);
+
+/// How often a rule was of use.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// The rule as it is written: `race:drain`.
+    pub rule: String,
+    /// Where: `file:line`.
+    pub origin: String,
+    /// The problems that it matched.
+    pub matched: u64,
+}
+
+/// The rules of a run, and what they have caught.
+#[derive(Default)]
+pub struct Sieve {
+    ids: BTreeMap<Rule, RuleId>,
+    rules: Vec<(Rule, BTreeSet<Identity>)>,
+    /// The rules that apply to the findings of every process.
+    common: Vec<RuleId>,
+}
+
+impl Sieve {
+    /// A sieve without rules.
+    pub const fn new() -> Self {
+        Self {
+            ids: BTreeMap::new(),
+            rules: Vec::new(),
+            common: Vec::new(),
+        }
+    }
+
+    /// Adds rules for every finding.
+    pub fn add(&mut self, rules: Vec<Rule>) {
+        let ids = self.enrol(rules);
+        self.common.extend(ids);
+    }
+
+    /// Adds rules that apply only where their ids are passed to [`Self::catches`].
+    pub fn enrol(&mut self, rules: Vec<Rule>) -> Vec<RuleId> {
+        let id = |rule| {
+            *self.ids.entry(rule).or_insert_with_key(|rule| {
+                self.rules.push((rule.clone(), BTreeSet::new()));
+                RuleId(self.rules.len() - 1)
+            })
+        };
+        rules.into_iter().map(id).collect()
+    }
+
+    /// Every rule.
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().map(|(rule, _)| rule)
+    }
+
+    /// Whether a common rule or one of `own` suppresses the finding. Each that does counts as used.
+    pub fn catches(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
+        let mut caught = false;
+        for &RuleId(index) in self.common.iter().chain(own) {
+            let (rule, matched) = &mut self.rules[index];
+            if rule.covers(finding) {
+                matched.insert(finding.identity());
+                caught = true;
+            }
+        }
+        caught
+    }
+
+    /// How many problems have been caught.
+    pub fn caught(&self) -> u64 {
+        let identities = self.rules.iter().flat_map(|(_, matched)| matched);
+        identities.collect::<BTreeSet<_>>().len() as u64
+    }
+
+    /// The use of each rule, leaving out the built-in ones that had none.
+    pub fn usage(&self) -> Vec<Usage> {
+        (self.rules.iter())
+            .filter(|(rule, matched)| rule.file != BUILT_IN || !matched.is_empty())
+            .map(|(rule, matched)| Usage {
+                rule: rule.to_string(),
+                origin: format!("{}:{}", rule.file, rule.line),
+                matched: matched.len() as u64,
+            })
+            .collect()
+    }
+}
