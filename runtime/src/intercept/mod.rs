@@ -65,6 +65,7 @@ macro_rules! intercept {
 
 mod condition;
 mod exit;
+mod io;
 mod locks;
 mod malloc;
 mod memory;
