@@ -19,6 +19,9 @@ const THREAD_NAME_BYTES: usize = 15;
 /// Functions that rustc writes into the user's crates, without a source line of their own.
 const GENERATED_PREFIXES: [&str; 3] = ["__rust_try", "__rustc::", "__rust_alloc"];
 
+/// Where Cargo keeps the sources of dependencies. A folder for the registry or the repository follows.
+const DEPENDENCY_FOLDERS: [&str; 2] = ["/registry/src/", "/git/checkouts/"];
+
 /// The last part of a closure's name, in each of the two manglings.
 const CLOSURES: [&str; 2] = ["::{{closure}}", "::{closure#0}"];
 
@@ -39,8 +42,32 @@ fn test_closure(frames: &[Frame]) -> Option<(usize, &str)> {
     Some((index, path))
 }
 
-/// Marks as library frames those that look like the user's but were written by the compiler.
-pub(crate) fn mark_generated(frames: &mut [Frame]) {
+/// The path of a file from a registry, from its crate's folder on: `tokio-1.0.0/src/lib.rs`.
+pub(crate) fn in_registry(file: &str) -> Option<&str> {
+    let (_, rest) = file.split_once(DEPENDENCY_FOLDERS[0])?;
+    let (registry, path) = rest.split_once('/')?;
+    // Cargo ends the folder's name with a hash, which a project's own `registry` crate would not.
+    let (_, hash) = registry.rsplit_once('-')?;
+    (hash.len() == 16).then_some(path)
+}
+
+fn is_dependency(frame: &Frame) -> bool {
+    let file = frame.file.as_deref().unwrap_or("");
+    in_registry(file).is_some() || file.contains(DEPENDENCY_FOLDERS[1])
+}
+
+/// Marks further frames as a library's: those that the compiler wrote, and those of a dependency,
+/// such as a thread pool, that call the user's code. A dependency that made the access stays in view.
+pub(crate) fn mark_library(frames: &mut [Frame]) {
+    mark_generated(frames);
+    let is_own = |frame: &Frame| !frame.library && !is_dependency(frame);
+    let innermost_own = frames.iter().position(is_own).unwrap_or(frames.len());
+    for frame in &mut frames[innermost_own..] {
+        frame.library |= is_dependency(frame);
+    }
+}
+
+fn mark_generated(frames: &mut [Frame]) {
     for frame in frames.iter_mut() {
         frame.library |= GENERATED_PREFIXES.iter().any(|it| starts_with(frame, it));
     }
@@ -142,6 +169,19 @@ mod tests {
             let generated: Vec<_> = stack.iter().map(|frame| frame.library).collect();
             assert_eq!(generated, [false, true, false, false, true]);
         }
+    }
+
+    #[test]
+    fn a_dependency_is_folded_only_where_it_calls_the_user() {
+        let theirs = "/home/.cargo/registry/src/host-0123456789abcdef/pool-1.0.0/src/lib.rs";
+        assert_eq!(in_registry(theirs), Some("pool-1.0.0/src/lib.rs"));
+        let files = [theirs, "/app/registry/src/a-b/c.rs", theirs];
+        let mut stack = files.map(|file| Frame {
+            file: Some(file.into()),
+            ..Frame::default()
+        });
+        mark_library(&mut stack);
+        assert_eq!(stack.map(|frame| frame.library), [false, false, true]);
     }
 
     #[test]

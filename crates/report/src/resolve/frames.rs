@@ -33,7 +33,7 @@ pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec
     {
         frames.pop();
     }
-    crate::rust::mark_generated(&mut frames);
+    crate::rust::mark_library(&mut frames);
     frames
 }
 
