@@ -83,7 +83,8 @@ impl Sandbox {
             .current_dir(&self.folder)
             .env_clear()
             .env("PATH", search_path);
-        command.envs(env::vars_os().filter(|(name, _)| name == "TMPDIR"));
+        let kept = ["TMPDIR", "CARGO_HOME", "RUSTUP_HOME", "RUSTUP_TOOLCHAIN"];
+        command.envs(env::vars_os().filter(|(name, _)| kept.iter().any(|it| name == it)));
         command
             .env("RACEWARDEN_CC", self.compiler.cc)
             .env("RACEWARDEN_CXX", self.compiler.cxx);

@@ -11,6 +11,7 @@ use libtest_mimic::{Arguments, Failed, Trial};
 use racewarden_tests::{Compiler, Results, Run, Running, Sandbox, compilers, repository};
 
 const LEVELS: [&str; 3] = ["-O0", "-O1", "-O2"];
+const RUST_LEVELS: [&str; 2] = ["-Copt-level=0", "-Copt-level=3"];
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 
 /// How many times each build is run. Every run must give the right verdict.
@@ -26,6 +27,15 @@ fn main() -> ExitCode {
             .strip_prefix(repository().join("fixtures"))
             .unwrap()
             .display();
+        if path.extension().is_some_and(|it| it == "rs") {
+            for level in RUST_LEVELS {
+                let (path, name) = (path.clone(), format!("{name}::rustc{level}"));
+                trials.push(Trial::test(name, move || {
+                    check(&path, Compiler::GCC, level, runs)
+                }));
+            }
+            continue;
+        }
         for compiler in [Compiler::GCC, Compiler::clang()] {
             for level in LEVELS {
                 let path = path.clone();
@@ -43,7 +53,10 @@ fn fixtures() -> BTreeSet<PathBuf> {
     let found: BTreeSet<_> = entries(repository().join("fixtures"))
         .filter(|folder| folder.is_dir() && !folder.ends_with("bench"))
         .flat_map(entries)
-        .filter(|file| file.extension().is_some_and(|it| it == "c" || it == "cpp"))
+        .filter(|file| {
+            file.extension()
+                .is_some_and(|it| it == "c" || it == "cpp" || it == "rs")
+        })
         .collect();
     assert!(!found.is_empty(), "no fixtures");
     found
@@ -101,15 +114,14 @@ impl Header {
 fn check(path: &Path, compiler: Compiler, level: &str, runs: u32) -> Result<(), Failed> {
     let header = Header::parse(&fs::read_to_string(path)?)?;
     let sandbox = Sandbox::empty(compiler);
-    let is_c = path.extension().is_some_and(|extension| extension == "c");
     let mut build = sandbox.command("racewarden");
-    build.args(if is_c {
-        ["cc", "-std=gnu17"]
-    } else {
-        ["c++", "-std=c++20"]
+    build.args(match path.extension().and_then(|it| it.to_str()) {
+        Some("c") => ["cc", "-std=gnu17", "-pthread"],
+        Some("rs") => ["rustc", "--edition", "2021"],
+        _ => ["c++", "-std=c++20", "-pthread"],
     });
     build
-        .args([level, "-g", "-pthread"])
+        .args([level, "-g", "-o", "a.out"])
         .arg(path)
         .args(&header.compiler_flags)
         .run()

@@ -1,0 +1,3 @@
+void count_in_c(unsigned *counter) {
+  *counter += 1; // <- site
+}
