@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 use clap::ValueEnum;
 
+use super::rust;
 use super::workloads::{Source, Workload};
 use crate::compile::{Compiler, Unit};
 use crate::process::output_of;
@@ -27,7 +28,7 @@ pub enum Build {
     Plain,
     /// Hooks that only perform the atomic operations and copies
     Empty,
-    /// clang's ThreadSanitizer
+    /// ThreadSanitizer: clang's, or for Rust the toolchain's own
     Tsan,
     /// The runtime of this checkout
     Racewarden,
@@ -93,18 +94,28 @@ impl Builder {
             Source::C => (CLANG, vec![Unit::from(file("c"))]),
             Source::CWith(library) => (CLANG, library.units_with(file("c"))?),
             Source::Cpp => (CLANG_CPP, vec![Unit::from(file("cpp"))]),
+            Source::Rust => (CLANG, vec![rust::main_of(workload)]),
         };
         let (folder, cache) = (workspace::output_folder("bench")?, object_cache()?);
         let compiler = Compiler::new(driver, &FLAGS)?;
-        let plain = compiler.objects(&units, &cache)?;
-        let instrumented = Compiler::new(driver, &[&FLAGS[..], &[INSTRUMENT]].concat())?
+        let mut plain = compiler.objects(&units, &cache)?;
+        let mut instrumented = Compiler::new(driver, &[&FLAGS[..], &[INSTRUMENT]].concat())?
             .objects(&units, &cache)?;
+        let is_rust = matches!(workload.source, Source::Rust);
+        if is_rust {
+            plain.push(rust::plain_library()?);
+            instrumented.push(rust::instrumented_library()?);
+        }
 
         let link = |(build, runtime): &(Build, Vec<OsString>)| {
             let program = folder.join(format!("{}-{}", workload.name, build.suffix()));
             let objects = match build {
                 Build::Plain => &plain,
                 _ => &instrumented,
+            };
+            let runtime = match build {
+                Build::Tsan if is_rust => &rust::thread_sanitizer()?,
+                _ => runtime,
             };
             compiler.link(objects, runtime, &program)?;
             Ok((*build, program))

@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: what Racewarden costs, beside the alternatives on the same objects.
 
 mod builds;
+mod rust;
 mod setup;
 mod table;
 mod workloads;

@@ -7,7 +7,7 @@ use crate::third_party::Library;
 /// A program under `fixtures/bench`.
 #[derive(Clone, Copy)]
 pub struct Workload {
-    /// What `--only` calls it, and the stem of its source file and of its binaries.
+    /// What `--only` calls it, and the stem of its binaries and of a C or C++ source file.
     pub name: &'static str,
     /// The kind of work that it stands for.
     pub work: &'static str,
@@ -24,6 +24,8 @@ pub enum Source {
     CWith(Library),
     /// One C++ file.
     Cpp,
+    /// A module of the package in `rust`.
+    Rust,
 }
 
 const fn workload(name: &'static str, source: Source, work: &'static str) -> Workload {
@@ -34,7 +36,7 @@ const fn workload(name: &'static str, source: Source, work: &'static str) -> Wor
 pub const STARTUP: Workload = workload("startup", Source::C, "an empty program");
 
 #[rustfmt::skip]
-const ALL: [Workload; 11] = [
+const ALL: [Workload; 15] = [
     workload("zstd", Source::CWith(Library::Zstd), "zstd level 3"),
     workload("sqlite", Source::CWith(Library::Sqlite), "SQLite, one connection a thread"),
     workload("sweep", Source::C, "array sweeps"),
@@ -45,6 +47,10 @@ const ALL: [Workload; 11] = [
     workload("ring", Source::C, "release/acquire ring"),
     workload("spawn", Source::C, "thread start and join"),
     workload("objects", Source::Cpp, "C++ maps, strings, shared_ptr"),
+    workload("rayon", Source::Rust, "Rust: rayon sorts and joins"),
+    workload("channels", Source::Rust, "Rust: crossbeam and std channels"),
+    workload("arcs", Source::Rust, "Rust: Arc, Mutex and RwLock"),
+    workload("tokio", Source::Rust, "Rust: tokio tasks and sockets"),
     STARTUP,
 ];
 
