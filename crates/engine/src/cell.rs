@@ -196,6 +196,17 @@ impl Cell {
         }
     }
 
+    /// What must still be remembered of this cell while `other` is, going by program order alone.
+    #[inline(always)]
+    pub const fn beside(self, other: Self) -> Self {
+        let same_thread = self.thread().0 == other.thread().0;
+        if same_thread && self.stamp().epoch().0 <= other.stamp().epoch().0 {
+            self.outlasting(other)
+        } else {
+            self
+        }
+    }
+
     /// The one step of race detection, taken for each cell of a word in any order.
     ///
     /// Calls `race` if this cell races with `access`, and leaves in it what must be remembered

@@ -91,13 +91,10 @@ fn add_to(newest: &'static Sheet, word: Word, access: Cell, clock: &VectorClock)
     let mut sheet = newest;
     while !spilled.is_empty() {
         sheet = sheet.older_or_new(word);
-        // Cells move down the chain in order of age, so `older` precedes `spilled`.
         let mut older = sheet.slot(word).get().cell();
         older.meet(access, &mut kept, clock, |_| {});
-        let mut moving = spilled;
-        older.meet(spilled, &mut moving, clock, |_| {});
-        sheet.slot(word).set_cell(moving);
-        spilled = older;
+        sheet.slot(word).set_cell(spilled);
+        spilled = older.beside(spilled);
     }
     newest.slot(word).set_cell(kept);
 }

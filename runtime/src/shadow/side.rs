@@ -64,16 +64,25 @@ impl Side {
 
     #[inline(always)]
     pub(super) fn for_each(&mut self, mut visit: impl FnMut(&mut Cell)) {
-        for cell in [&mut self.first, &mut self.second] {
-            if !cell.is_empty() {
-                visit(cell);
-            }
+        if !self.first.is_empty() {
+            visit(&mut self.first);
         }
+        self.for_each_spilled(visit);
+    }
+
+    #[inline(always)]
+    fn for_each_spilled(&mut self, mut visit: impl FnMut(&mut Cell)) {
         if let Some(list) = &mut self.list {
-            list.retain(|cell| {
-                visit(cell);
-                !cell.is_empty()
-            });
+            let (cells, mut kept) = (list.as_mut_slice(), 0);
+            for index in 0..cells.len() {
+                let mut cell = cells[index];
+                visit(&mut cell);
+                cells[kept] = cell;
+                kept += usize::from(!cell.is_empty());
+            }
+            list.truncate(kept);
+        } else if !self.second.is_empty() {
+            visit(&mut self.second);
         }
     }
 
@@ -101,7 +110,11 @@ impl Side {
             access
         };
         if spilled.is_empty() {
-        } else if let Some(list) = &mut self.list {
+            return;
+        }
+        // The quick path renews the pair without a look at these, so they may be out of date.
+        self.for_each_spilled(|cell| *cell = cell.beside(spilled));
+        if let Some(list) = &mut self.list {
             list.push(spilled);
         } else if self.second.is_empty() {
             self.second = spilled;

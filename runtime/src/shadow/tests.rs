@@ -1,1 +1,208 @@
+//! The shadow against the engine's naive detector, and the hooks' assembly against its plain twin.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use racewarden_engine::reference::{self, Access, ByteSet, MEMORY_BYTES, Memory};
+use racewarden_engine::{Epoch, IdPool, Stamp, ThreadId};
+
+use super::slot::{FREED, MORE_READS, MORE_WRITES, Value};
+use super::*;
+use crate::arch::{stubs::access_stub, tls};
+
+/// Addresses of a test's own. Only their shadow is touched.
+fn addresses(len: usize) -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(0x2000_0000_0000);
+    NEXT.fetch_add(len.next_multiple_of(1 << CHUNK_BITS), Ordering::Relaxed)
+}
+
+struct Shadow {
+    base: usize,
+    /// By thread id.
+    locals: Vec<Local>,
+}
+
+impl Shadow {
+    fn at(base: usize) -> Self {
+        forget(base..base + MEMORY_BYTES, &mut Local::default());
+        Self {
+            base,
+            locals: Vec::new(),
+        }
+    }
+}
+
+impl Memory for Shadow {
+    fn access(&mut self, thread: &ThreadClocks, made: Access) -> ByteSet {
+        let id = thread.stamp().thread().index();
+        self.locals
+            .resize_with(self.locals.len().max(id + 1), Local::default);
+        let (local, start) = (&mut self.locals[id], self.base + made.offset);
+        access(start..start + made.size, made.kind, thread, local, || {});
+        let racy = local.conflicts.0.drain(..).fold(0, |racy, conflict| {
+            let Earlier::Access(cell) = conflict.with else {
+                panic!("{conflict:?}")
+            };
+            let word = conflict.address / WORD_BYTES * WORD_BYTES - self.base;
+            racy | ByteSet::from(cell.bytes().0) << word
+        });
+        racy & ByteSet::MAX >> (MEMORY_BYTES - made.size) << made.offset
+    }
+}
+
+/// Each execution reuses the memory of the last, so this tests forgetting too.
+#[test]
+fn the_shadow_agrees_with_the_naive_detector() {
+    let base = addresses(1);
+    reference::compare(1500, || Shadow::at(base));
+}
+
+#[test]
+fn the_shadow_agrees_with_the_naive_detector_across_two_chunks() {
+    let base = addresses(2 << CHUNK_BITS) + (1 << CHUNK_BITS) - 16;
+    reference::compare(500, || Shadow::at(base));
+}
+
+fn strangers<const N: usize>() -> [ThreadClocks; N] {
+    let mut ids = IdPool::new();
+    [(); N].map(|()| ThreadClocks::new(ids.fresh().unwrap()))
+}
+
+fn conflicts(bytes: Range<usize>, kind: AccessKind, thread: &ThreadClocks) -> Vec<usize> {
+    let mut local = Local::default();
+    access(bytes, kind, thread, &mut local, || {});
+    local
+        .conflicts
+        .0
+        .iter()
+        .map(|conflict| conflict.address)
+        .collect()
+}
+
+#[test]
+fn a_long_range_finds_one_racing_byte_anywhere() {
+    let (base, len) = (addresses(1) + 3, 3 * 4096);
+    let [first, second] = strangers();
+    for racing in (0..len)
+        .step_by(101)
+        .chain([len - 1])
+        .map(|offset| base + offset)
+    {
+        forget(base - 3..base + len + 8, &mut Local::default());
+        assert_eq!(conflicts(racing..racing + 1, AccessKind::Read, &first), []);
+        assert_eq!(
+            conflicts(base..base + len, AccessKind::Write, &second),
+            [racing]
+        );
+        assert_eq!(
+            conflicts(base + len..base + len + 1, AccessKind::Write, &first),
+            []
+        );
+        assert_eq!(conflicts(base - 1..base, AccessKind::Write, &first), []);
+    }
+}
+
+#[test]
+fn a_write_races_with_each_of_500_readers() {
+    let word = addresses(1);
+    let threads: [ThreadClocks; 501] = strangers();
+    for reader in &threads[1..] {
+        assert_eq!(conflicts(word..word + 8, AccessKind::Read, reader), []);
+    }
+    assert_eq!(
+        conflicts(word + 2..word + 3, AccessKind::Write, &threads[0]).len(),
+        500
+    );
+}
+
+#[test]
+fn releasing_a_sparse_mapping_finds_its_one_access() {
+    let len = 100 << 30;
+    let base = addresses(len);
+    let (used, [user, releaser]) = (base + len / 3 / 8 * 8, strangers());
+    assert_eq!(conflicts(used..used + 4, AccessKind::Read, &user), []);
+    let mut local = Local::default();
+    release(
+        base..base + len,
+        Some(&releaser),
+        Afterwards::Gone,
+        &mut local,
+    );
+    assert_eq!(
+        local
+            .conflicts
+            .0
+            .iter()
+            .map(|conflict| conflict.address)
+            .collect::<Vec<_>>(),
+        [used]
+    );
+    assert_eq!(conflicts(used..used + 4, AccessKind::Write, &releaser), []);
+}
+
+thread_local!(static MISSED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+
+extern "C" fn note_miss() {
+    MISSED.set(true);
+}
+
+macro_rules! twins {
+    ($($name:ident $size:literal $write:literal)*) => {
+        $(access_stub!(stringify!($name), size: $size, write: $write, note_miss, note_miss);)*
+        unsafe extern "C" {
+            $(safe fn $name(address: usize);)*
+        }
+        const HOOKS: &[(extern "C" fn(usize), usize, bool)] = &[$(($name, $size, $write)),*];
+    };
+}
+
+twins!(twin_r1 1 false twin_r2 2 false twin_r4 4 false twin_r8 8 false
+       twin_w1 1 true twin_w2 2 true twin_w4 4 true twin_w8 8 true);
+
+#[test]
+fn the_hooks_hit_just_when_the_pair_includes_the_access() {
+    let base = addresses(1) + 4096;
+    let stamp = |thread, epoch| Stamp::new(ThreadId(thread), Epoch(epoch));
+    let own = stamp(7, 9);
+    tls::hit_pattern::set(hit::pattern(own) as usize);
+    let cells = |kinds: [AccessKind; 2]| {
+        let mut cells = vec![Cell::EMPTY];
+        for stamp in [own, stamp(7, 8), stamp(6, 9)] {
+            for bytes in [0xff, 0x0f, 0xf0, 0x3c, 0x81, 0xfe] {
+                cells.extend(kinds.map(|kind| Cell::new(stamp, kind, Bytes(bytes))));
+            }
+        }
+        cells
+    };
+    let (word, mut hits) = (Word::at(base), 0);
+    for write in cells([AccessKind::Write, AccessKind::AtomicWrite])
+        .into_iter()
+        .chain([FREED])
+    {
+        for read in cells([AccessKind::Read, AccessKind::AtomicRead]) {
+            word.pair()
+                .write
+                .set(Value::new(write, MORE_READS | MORE_WRITES));
+            word.pair().read.set_cell(read);
+            for (&(hook, size, writes), start) in HOOKS
+                .iter()
+                .flat_map(|hook| (base..base + 8).map(move |start| (hook, start)))
+            {
+                let kind = if writes {
+                    AccessKind::Write
+                } else {
+                    AccessKind::Read
+                };
+                let access = Cell::new(own, kind, Bytes::first_of(start, start + size));
+                hook(start);
+                let hit = !MISSED.replace(false);
+                assert_eq!(
+                    hit,
+                    start + size <= base + 8 && word.is_hit(access),
+                    "{access:?} on {write:?}, {read:?}"
+                );
+                hits += usize::from(hit);
+            }
+        }
+    }
+    assert!(hits > 1000);
+}
