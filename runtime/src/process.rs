@@ -36,6 +36,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     real::look_up_all();
     arch::runs::choose();
     modules::find_c_library();
+    shadow::constants::declare(modules::read_only_pages());
     // SAFETY: the loader passes the environment; the C library does not have it yet.
     let (journal, options) = unsafe {
         (

@@ -66,7 +66,8 @@ impl Cell {
     /// An access to `bytes`, of which there is at least one.
     #[inline(always)]
     pub const fn new(stamp: Stamp, kind: AccessKind, bytes: Bytes) -> Self {
-        Self(stamp.to_bits() | kind as u64 | bytes.0 as u64)
+        // Clearing the stamp's zeros shows the compiler the kind, which it can then fold.
+        Self(Stamp::from_bits(stamp.to_bits()).to_bits() | kind as u64 | bytes.0 as u64)
     }
 
     /// The cell as one word.

@@ -8,27 +8,18 @@ use crate::thread::{Thread, missed, read_write, unaligned};
 /// The hooks of one direction and size. Compilers call the plain ones for misaligned pointers too,
 /// and the unaligned ones for aligned pointers, so all are the same.
 macro_rules! access_hooks {
-    ($verb:literal, $write:literal, 16) => {
-        access_hooks!(@each $verb, 16, located_stub, unaligned::<$write, 16>);
-    };
-    ($verb:literal, $write:literal, $size:literal) => {
-        access_hooks!(
-            @each $verb, $size, access_stub,
+    ($verb:literal, $write:literal, $size:literal: $($flavour:literal)*) => {$(
+        access_stub!(
+            concat!("__tsan_", $flavour, $verb, $size),
             size: $size, write: $write, missed::<$write, $size>, unaligned::<$write, $size>
         );
-    };
-    (@each $verb:literal, $size:literal, $stub:ident, $($rest:tt)*) => {
-        $stub!(concat!("__tsan_", $verb, $size), $($rest)*);
-        $stub!(concat!("__tsan_unaligned_", $verb, $size), $($rest)*);
-        $stub!(concat!("__tsan_volatile_", $verb, $size), $($rest)*);
-        $stub!(concat!("__tsan_unaligned_volatile_", $verb, $size), $($rest)*);
-    };
+    )*};
 }
 
 macro_rules! sized_hooks {
     ($($size:tt)*) => {$(
-        access_hooks!("read", false, $size);
-        access_hooks!("write", true, $size);
+        access_hooks!("read", false, $size: "" "unaligned_" "volatile_" "unaligned_volatile_");
+        access_hooks!("write", true, $size: "" "unaligned_" "volatile_" "unaligned_volatile_");
         located_stub!(concat!("__tsan_read_write", $size), read_write::<$size>);
         located_stub!(concat!("__tsan_unaligned_read_write", $size), read_write::<$size>);
     )*};

@@ -38,12 +38,17 @@ impl Call {
     ) -> Pointer {
         if flags & MAP_FIXED != 0 {
             refuse_to_replace_shadow(hint, len);
+            self.may_write(hint, len);
         }
         let start = map();
         if start != MAP_FAILED {
             self.tell(|thread, _| shadow::forget(pages(start, len), &mut thread.shadow));
         }
         start
+    }
+
+    fn may_write(self, start: Pointer, len: usize) {
+        self.tell(|thread, _| shadow::constants::open(pages(start, len), &mut thread.shadow));
     }
 
     /// Comes before the call, after which another thread may be given the addresses.
@@ -66,6 +71,13 @@ intercept! { call, real;
 
     fn mmap64(hint: Pointer, len: usize, access: c_int, flags: c_int, file: c_int, offset: off_t) -> Pointer {
         call.maps(hint, len, flags, || real(hint, len, access, flags, file, offset))
+    }
+
+    fn mprotect(start: Pointer, len: usize, access: c_int) -> c_int {
+        if access & libc::PROT_WRITE != 0 {
+            call.may_write(start, len);
+        }
+        real(start, len, access)
     }
 
     fn munmap(start: Pointer, len: usize) -> c_int {

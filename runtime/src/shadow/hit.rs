@@ -1,6 +1,6 @@
 //! The first tier: the pair already stands for the access.
 //!
-//! The access hooks make this test in assembly, as `slot | (bytes ^ IGNORED) == pattern`. The `or`
+//! This is `Cell::includes` in two instructions, which the access hooks have in assembly: `slot | (bytes ^ IGNORED) == pattern`. The `or`
 //! sets every bit that does not matter, so one comparison checks the thread, the epoch, the bytes
 //! and that the cell is not atomic. An access that leaves its word shifts a byte into the atomic
 //! bit, and so never hits.
@@ -8,6 +8,7 @@
 use racewarden_engine::{Cell, Stamp};
 
 use super::Word;
+use super::slot::{CONSTANT, Slot};
 
 /// A read slot holds only reads and a write slot only writes, so the write bit is among these.
 pub(crate) const IGNORED: u64 = Cell::BYTES | Cell::WRITE | Cell::SPARE;
@@ -21,10 +22,18 @@ pub(crate) fn pattern(stamp: Stamp) -> u64 {
 }
 
 impl Word {
-    /// The plain twin of the hooks' test, for any kind of access.
+    /// The hooks' test, for any kind of access.
     #[inline(always)]
     pub(crate) fn is_hit(self, access: Cell) -> bool {
-        !access.is_write() && self.pair().read.get().cell().includes(access)
-            || self.pair().write.get().cell().includes(access)
+        let atomic = access.to_bits() & Cell::ATOMIC;
+        let ignored = IGNORED ^ u64::from(access.bytes().0) | atomic;
+        let hits = |slot: &Slot| slot.get().0 | ignored == pattern(access.stamp()) | atomic;
+        !access.is_write() && hits(&self.pair().read) || hits(&self.pair().write)
+    }
+
+    /// Whether reads of the word need not be remembered, as nothing can write to it.
+    #[inline(always)]
+    pub(crate) fn is_constant(self) -> bool {
+        self.pair().read.get() == CONSTANT
     }
 }

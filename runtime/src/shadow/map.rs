@@ -24,9 +24,6 @@ const CHUNK_COUNT: usize = 1 << (ADDRESS_BITS - CHUNK_BITS);
 /// Used pages are counted by region, so that a sweep can step over a sparse mapping.
 pub(super) const REGION_BYTES: usize = 1 << 20;
 
-/// The pairs of a region fill one huge page.
-const HUGE_PAGE_BYTES: usize = 2 * REGION_BYTES;
-
 pub(crate) static CHUNKS: [AtomicPtr<Chunk>; CHUNK_COUNT] =
     [const { AtomicPtr::new(null_mut()) }; CHUNK_COUNT];
 
@@ -39,7 +36,7 @@ pub(super) struct Pair {
     pub read: Slot,
 }
 
-/// A page's heap span, with `USED` in the lowest bit.
+/// A page's heap span, with `USED` and `CONSTANT` in the lowest bits.
 #[repr(transparent)]
 pub(super) struct Page(AtomicUsize);
 
@@ -60,7 +57,7 @@ const PLANE_BYTES: usize = size_of::<Chunk>().next_multiple_of(PAGE_BYTES);
 
 #[cold]
 fn map_chunk(entry: &AtomicPtr<Chunk>) -> &'static Chunk {
-    let Some(start) = pages::reserve(PLANE_BYTES, HUGE_PAGE_BYTES) else {
+    let Some(start) = pages::reserve(PLANE_BYTES, PAGE_BYTES) else {
         crate::report::fatal(
             "cannot reserve shadow memory: Racewarden needs 5 GiB of address space for each GiB \
              that the program touches, about 32 GiB for a small one. Raise `ulimit -v`, and do not \
@@ -128,8 +125,14 @@ impl Word {
 
     /// The word `count` words further on, in the same chunk.
     #[inline(always)]
-    pub(super) fn after(self, count: usize) -> Self {
+    pub(crate) fn after(self, count: usize) -> Self {
         Self::in_chunk(self.chunk, self.address + count * WORD_BYTES)
+    }
+
+    /// The next word, unless that lies in another chunk.
+    #[inline(always)]
+    pub(crate) fn next(self) -> Option<Self> {
+        (self.index() + 1 < CHUNK_WORDS).then(|| self.after(1))
     }
 
     #[inline(always)]
@@ -158,6 +161,12 @@ impl Word {
         let pairs = &self.chunk.pairs[self.index()..][..count];
         // SAFETY: a `Pair` is two `AtomicU64`s in order.
         unsafe { std::slice::from_raw_parts(pairs.as_ptr().cast(), count) }
+    }
+
+    /// The second read slots of `count` words from this one, in the same chunk.
+    #[inline(always)]
+    pub(super) fn second_reads(self, count: usize) -> &'static [Slot] {
+        &self.chunk.second_reads[self.index()..][..count]
     }
 
     #[inline(always)]
@@ -200,6 +209,9 @@ impl Word {
 impl Word {
     /// Some word of the page may have cells or objects.
     const USED: usize = 1;
+    /// The page is used, and cannot be written.
+    const CONSTANT: usize = 2;
+    const FLAGS: usize = Self::USED | Self::CONSTANT;
 
     #[inline(always)]
     fn page(self) -> &'static AtomicUsize {
@@ -214,7 +226,7 @@ impl Word {
     /// The part of the heap that the page belongs to.
     #[inline(always)]
     pub(crate) fn span(self) -> Option<&'static Span> {
-        let span = self.page().load(Ordering::Acquire) & !Self::USED;
+        let span = self.page().load(Ordering::Acquire) & !Self::FLAGS;
         // SAFETY: `set_span` stored null or a `&'static Span`.
         unsafe { (span as *const Span).as_ref() }
     }
@@ -244,16 +256,27 @@ impl Word {
         }
     }
 
+    /// Only known once the page is used.
+    #[inline(always)]
+    pub(super) fn page_is_constant(self) -> bool {
+        self.page().load(Ordering::Relaxed) & Self::CONSTANT != 0
+    }
+
     #[cold]
     fn start_using_page(self) {
-        if self.page().fetch_or(Self::USED, Ordering::Relaxed) & Self::USED == 0 {
+        let flags = if super::constants::includes(self.address) {
+            Self::FLAGS
+        } else {
+            Self::USED
+        };
+        if self.page().fetch_or(flags, Ordering::Relaxed) & Self::USED == 0 {
             self.used_pages().fetch_add(1, Ordering::Relaxed);
         }
     }
 
     /// Comes after the whole page has been emptied.
     pub(super) fn stop_using_page(self) {
-        if self.page().fetch_and(!Self::USED, Ordering::Relaxed) & Self::USED != 0 {
+        if self.page().fetch_and(!Self::FLAGS, Ordering::Relaxed) & Self::USED != 0 {
             self.used_pages().fetch_sub(1, Ordering::Relaxed);
         }
     }

@@ -16,6 +16,7 @@
 //! two accesses may miss each other and the newcomer's cell may be lost. Cells are whole machine
 //! words and side records check their address, so that never invents a race.
 
+pub(crate) mod constants;
 pub(crate) mod hit;
 mod map;
 mod objects;
@@ -148,8 +149,13 @@ pub(crate) fn access(
 impl Word {
     #[inline(always)]
     fn access(self, access: Cell, thread: &ThreadClocks, local: &mut Local, mut log: impl FnMut()) {
-        if !self.is_hit(access) && !self.try_quickly(access, thread.clock(), &mut log) {
-            self.update(access, thread.clock(), local, log);
+        let clock = thread.clock();
+        let is_known = self.is_hit(access) || !access.is_write() && self.is_constant();
+        if !is_known
+            && !self.try_alone(access, clock, &mut log)
+            && !self.try_quickly(access, clock, &mut log)
+        {
+            self.update(access, clock, local, log);
         }
     }
 }

@@ -17,6 +17,42 @@ pub(super) fn renewed(old: Cell, access: Cell) -> Option<Cell> {
 }
 
 impl Word {
+    /// The commonest cases of [`try_quickly`](Self::try_quickly), which need few enough registers
+    /// that a leaf function saves none: the pair is all that the word has, and is the thread's own.
+    #[inline(always)]
+    pub(crate) fn try_alone(self, access: Cell, clock: &VectorClock, log: impl FnOnce()) -> bool {
+        let (write, read) = (self.pair().write.get(), self.pair().read.get().0);
+        if write.flags() != 0 {
+            return false;
+        }
+        let (write, read) = (write.cell(), Cell::from_bits(read));
+        if access.is_write() {
+            let Some(kept) = renewed(write, access) else {
+                return false;
+            };
+            if !read.is_empty() && read.thread() != access.thread() {
+                return false;
+            }
+            log();
+            self.pair().write.set_cell(kept);
+            if !read.is_empty() {
+                self.pair().read.set_cell(read.outlasting(access));
+            }
+        } else {
+            let owns_write = write.thread() == access.thread();
+            if !owns_write && !clock.has_seen(write.stamp()) {
+                return false;
+            }
+            let first = || (read.is_empty() && owns_write).then_some(access);
+            let Some(kept) = renewed(read, access).or_else(first) else {
+                return false;
+            };
+            log();
+            self.pair().read.set_cell(kept);
+        }
+        true
+    }
+
     /// Tells whether it dealt with the access. If not, it has changed nothing.
     #[inline(always)]
     pub(crate) fn try_quickly(self, access: Cell, clock: &VectorClock, log: impl FnOnce()) -> bool {

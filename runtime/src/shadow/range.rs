@@ -4,12 +4,12 @@
 //! gives the same outcome to the run of equal pairs that follows it.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::{AccessKind, Bytes, Cell, Stamp, ThreadClocks, VectorClock, WORD_BYTES};
 
 use super::map::{CHUNK_BITS, REGION_BYTES};
-use super::slot::{FREED, Value, claimed_by};
+use super::slot::{FREED, LOCKED, MORE_READS, MORE_WRITES, SHEETS, Slot, Value, claimed_by};
 use super::{Local, Word, words_of};
 use crate::arch::{PAGE_BYTES, runs};
 
@@ -18,6 +18,9 @@ pub(super) const SHORT_BYTES: usize = 32;
 
 /// With fewer words left, the vector routine is not worth its call.
 const SHORT_RUN: usize = 8;
+
+/// Two planes must agree for a shared run, so this bounds what looking down one of them can waste.
+const LONGEST_SHARED_RUN: usize = 128;
 
 /// A pair's write and read slots.
 type Values = [Value; 2];
@@ -33,27 +36,42 @@ fn pieces(bytes: Range<usize>, unit: usize) -> impl Iterator<Item = Range<usize>
     })
 }
 
-/// Goes through whole words within a page. `judge` gives what a word's pair becomes, and equal
-/// pairs after it, or deals with the one word itself and gives `None`.
+/// What to do with a word of a sweep.
+enum Verdict {
+    /// Its pair becomes this, and so do the equal pairs after it.
+    Becomes(Values),
+    /// This many words, from it on, have been dealt with.
+    Done(usize),
+}
+
+fn bits(values: Values) -> [u64; 2] {
+    values.map(|value| value.0)
+}
+
+/// Goes through whole words of one chunk. `judge` also gets how many are left.
 #[inline(always)]
-fn sweep(bytes: Range<usize>, mut judge: impl FnMut(Word, Values) -> Option<Values>) {
+fn sweep(bytes: Range<usize>, mut judge: impl FnMut(Word, Values, usize) -> Verdict) {
     let first = Word::at(bytes.start);
-    let count = bytes.len() / WORD_BYTES;
-    let load = |word: Word| [word.pair().write.get(), word.pair().read.get()];
+    let pairs = first.pairs(bytes.len() / WORD_BYTES);
+    let load = |pair: &[AtomicU64; 2]| {
+        pair.each_ref()
+            .map(|slot| Value(slot.load(Ordering::Acquire)))
+    };
     let mut done = 0;
-    while done < count {
-        let word = first.after(done);
-        let old = load(word);
-        done += 1;
-        let Some(new) = judge(word, old) else {
-            continue;
+    while let Some(pair) = pairs.get(done) {
+        let (word, old, left) = (first.after(done), load(pair), pairs.len() - done);
+        done += match judge(word, old, left) {
+            Verdict::Done(count) => count,
+            Verdict::Becomes(new) if left >= SHORT_RUN && load(&pairs[done + 1]) == old => {
+                // If the run is empty, another thread has come by, and the word is judged again.
+                runs::replace(&pairs[done..], bits(old), bits(new))
+            }
+            Verdict::Becomes(new) => {
+                word.pair().write.change(old[0], new[0]);
+                word.pair().read.change(old[1], new[1]);
+                1
+            }
         };
-        word.pair().write.change(old[0], new[0]);
-        word.pair().read.change(old[1], new[1]);
-        let next = first.after(done);
-        if count - done >= SHORT_RUN && load(next) == old {
-            done += runs::replace(next.pairs(count - done), old.map(|v| v.0), new.map(|v| v.0));
-        }
     }
 }
 
@@ -97,32 +115,105 @@ fn access_as(
     }
     let access = Cell::new(stamp, kind, Bytes::ALL);
     for page in pieces(whole, PAGE_BYTES) {
+        if !access.is_write() && Word::at(page.start).page_is_constant() {
+            continue;
+        }
         let mut birth_is_seen = None;
-        sweep(page, |word, old @ [write, read]| {
-            if write.cell().includes(access) || read.cell().includes(access) {
-                return Some(old);
-            }
-            let mut check_birth = || {
-                word.use_page();
-                word.unseen_birth(clock).is_none()
-            };
-            if is_settled(old, access, clock)
-                && (write.cell().thread() == access.thread()
-                    || *birth_is_seen.get_or_insert_with(&mut check_birth))
-            {
-                log();
+        sweep(
+            page,
+            #[inline(always)]
+            |word, old @ [write, read], left| {
+                if write.cell().includes(access) || read.cell().includes(access) {
+                    return Verdict::Becomes(old);
+                }
+                let check_birth = || {
+                    word.use_page();
+                    word.unseen_birth(clock).is_none() && !word.page_is_constant()
+                };
                 let new = Value::new(access, 0);
-                return Some(if access.is_write() {
-                    [new, Value::EMPTY]
-                } else {
-                    [write, new]
-                });
-            }
-            if !word.try_quickly(access, clock, &mut *log) {
-                word.update(access, clock, local, &mut *log);
-            }
-            None
-        });
+                if is_settled(old, access, clock)
+                    && (write.cell().thread() == access.thread()
+                        || *birth_is_seen.get_or_insert_with(check_birth))
+                {
+                    log();
+                    return Verdict::Becomes(if access.is_write() {
+                        [new, Value::EMPTY]
+                    } else {
+                        [write, new]
+                    });
+                }
+                if !access.is_write()
+                    && !write.has(LOCKED | MORE_WRITES)
+                    && write.cell().precedes(access, clock)
+                {
+                    if read.cell().thread() == access.thread() {
+                        log();
+                        return Verdict::Becomes([write, new]);
+                    }
+                    let count = renew_shared_run(word, old, left, access, local, log);
+                    if count != 0 {
+                        return Verdict::Done(count);
+                    }
+                }
+                access_one(word, access, thread, local, log);
+                Verdict::Done(1)
+            },
+        );
+    }
+}
+
+#[inline(never)]
+fn access_one(
+    word: Word,
+    access: Cell,
+    thread: &ThreadClocks,
+    local: &mut Local,
+    log: &mut impl FnMut(),
+) {
+    word.access(access, thread, local, log);
+}
+
+/// Renews the reads of a run of equal words that other threads read too, if the thread has its
+/// cells of them in the second plane or in a sheet. Tells how many words that was.
+fn renew_shared_run(
+    word: Word,
+    pair: Values,
+    most: usize,
+    read: Cell,
+    local: &Local,
+    log: &mut impl FnMut(),
+) -> usize {
+    let own = |slots: &&[Slot]| {
+        let first = slots[0].get();
+        first.flags() == 0 && first.cell().thread() == read.thread()
+    };
+    let in_second_plane = pair[0]
+        .has(MORE_READS)
+        .then(|| word.second_reads(most))
+        .filter(own);
+    let in_sheet = || {
+        pair[0]
+            .has(SHEETS)
+            .then(|| local.sheets.slots_from(word))?
+            .filter(own)
+    };
+    let Some(slots) = in_second_plane.or_else(in_sheet) else {
+        return 0;
+    };
+    let (old, new) = (slots[0].get(), Value::new(read, 0));
+    if old != new {
+        log();
+    }
+    let alike = Slot::replace_run(
+        &slots[..slots.len().min(most).min(LONGEST_SHARED_RUN)],
+        old,
+        old,
+    );
+    let count = runs::replace(word.pairs(alike), bits(pair), bits(pair));
+    if old == new {
+        count
+    } else {
+        Slot::replace_run(&slots[..count], old, new)
     }
 }
 
@@ -224,18 +315,24 @@ fn release_words(
             thread.clock(),
         )
     });
-    sweep(bytes, |word, old| {
-        match writer {
-            Some((access, clock)) if is_settled(old, access, clock) => return Some(new),
-            None if old[0].flags() == 0 => return Some(new),
-            Some((access, clock)) => word.check_release(access.stamp(), clock, local),
-            None => {}
-        }
-        if word.pair().write.get().flags() != 0 {
-            word.drop_extras(local);
-        }
-        word.pair().write.set(new[0]);
-        word.pair().read.set(new[1]);
-        None
-    });
+    sweep(
+        bytes,
+        #[inline(always)]
+        |word, old, _| {
+            match writer {
+                Some((access, clock)) if is_settled(old, access, clock) => {
+                    return Verdict::Becomes(new);
+                }
+                None if old[0].flags() == 0 => return Verdict::Becomes(new),
+                Some((access, clock)) => word.check_release(access.stamp(), clock, local),
+                None => {}
+            }
+            if word.pair().write.get().flags() != 0 {
+                word.drop_extras(local);
+            }
+            word.pair().write.set(new[0]);
+            word.pair().read.set(new[1]);
+            Verdict::Done(1)
+        },
+    );
 }

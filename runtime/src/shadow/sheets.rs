@@ -79,6 +79,12 @@ impl Sheets {
         add_to(newest, word, access, clock);
     }
 
+    /// The thread's slots from `word` to the end of its block.
+    pub(super) fn slots_from(&self, word: Word) -> Option<&'static [Slot]> {
+        let sheet = self.0.get(&block_of(word))?;
+        Some(&sheet.cells[word.address() / WORD_BYTES % SHEET_WORDS..])
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -25,6 +25,10 @@ const _: () = assert!(LOCKED | MORE_WRITES | MORE_READS | SHEETS | OBJECTS | LIS
 /// The write cell of a freed block. Every access races with it, so none takes a quick path.
 pub(super) const FREED: Cell = Cell::new(Stamp::NEVER, AccessKind::Write, Bytes::ALL);
 
+/// The read slot of a word that cannot be written. It stands for every read and races with nothing.
+pub(super) const CONSTANT: Value =
+    Value::new(Cell::new(Stamp::ORIGIN, AccessKind::Read, Bytes::ALL), 0);
+
 /// The write cell of a new block. It holds no byte, and only marks the word as its thread's own.
 pub(super) const fn claimed_by(stamp: Stamp) -> Cell {
     Cell::new(stamp, AccessKind::Write, Bytes(0))
@@ -77,6 +81,19 @@ impl Slot {
     #[inline(always)]
     pub(super) fn set_cell(&self, cell: Cell) {
         self.set(Value::new(cell, 0));
+    }
+
+    /// Sets the leading slots that hold `old` to `new`, and tells how many there were.
+    pub(super) fn replace_run(slots: &[Self], old: Value, new: Value) -> usize {
+        // SAFETY: a `Slot` is an `AtomicU64`.
+        let words: &[AtomicU64] =
+            unsafe { std::slice::from_raw_parts(slots.as_ptr().cast(), slots.len()) };
+        let done = 2 * crate::arch::runs::replace(words.as_chunks().0, [old.0; 2], [new.0; 2]);
+        let odd = slots
+            .get(done)
+            .filter(|slot| slot.get() == old)
+            .inspect(|slot| slot.change(old, new));
+        done + usize::from(odd.is_some())
     }
 
     /// Stores `new` unless it is `old`, which leaves the slot to an owner who is renewing it.

@@ -62,6 +62,8 @@ fn the_shadow_agrees_with_the_naive_detector_across_two_chunks() {
     reference::compare(500, || Shadow::at(base));
 }
 
+const NONE: [usize; 0] = [];
+
 fn strangers<const N: usize>() -> [ThreadClocks; N] {
     let mut ids = IdPool::new();
     [(); N].map(|()| ThreadClocks::new(ids.fresh().unwrap()))
@@ -88,16 +90,19 @@ fn a_long_range_finds_one_racing_byte_anywhere() {
         .map(|offset| base + offset)
     {
         forget(base - 3..base + len + 8, &mut Local::default());
-        assert_eq!(conflicts(racing..racing + 1, AccessKind::Read, &first), []);
+        assert_eq!(
+            conflicts(racing..racing + 1, AccessKind::Read, &first),
+            NONE
+        );
         assert_eq!(
             conflicts(base..base + len, AccessKind::Write, &second),
             [racing]
         );
         assert_eq!(
             conflicts(base + len..base + len + 1, AccessKind::Write, &first),
-            []
+            NONE
         );
-        assert_eq!(conflicts(base - 1..base, AccessKind::Write, &first), []);
+        assert_eq!(conflicts(base - 1..base, AccessKind::Write, &first), NONE);
     }
 }
 
@@ -106,7 +111,7 @@ fn a_write_races_with_each_of_500_readers() {
     let word = addresses(1);
     let threads: [ThreadClocks; 501] = strangers();
     for reader in &threads[1..] {
-        assert_eq!(conflicts(word..word + 8, AccessKind::Read, reader), []);
+        assert_eq!(conflicts(word..word + 8, AccessKind::Read, reader), NONE);
     }
     assert_eq!(
         conflicts(word + 2..word + 3, AccessKind::Write, &threads[0]).len(),
@@ -119,7 +124,7 @@ fn releasing_a_sparse_mapping_finds_its_one_access() {
     let len = 100 << 30;
     let base = addresses(len);
     let (used, [user, releaser]) = (base + len / 3 / 8 * 8, strangers());
-    assert_eq!(conflicts(used..used + 4, AccessKind::Read, &user), []);
+    assert_eq!(conflicts(used..used + 4, AccessKind::Read, &user), NONE);
     let mut local = Local::default();
     release(
         base..base + len,
@@ -136,7 +141,10 @@ fn releasing_a_sparse_mapping_finds_its_one_access() {
             .collect::<Vec<_>>(),
         [used]
     );
-    assert_eq!(conflicts(used..used + 4, AccessKind::Write, &releaser), []);
+    assert_eq!(
+        conflicts(used..used + 4, AccessKind::Write, &releaser),
+        NONE
+    );
 }
 
 thread_local!(static MISSED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
@@ -195,14 +203,52 @@ fn the_hooks_hit_just_when_the_pair_includes_the_access() {
                 let access = Cell::new(own, kind, Bytes::first_of(start, start + size));
                 hook(start);
                 let hit = !MISSED.replace(false);
+                let included = write.includes(access) || read.includes(access);
+                assert_eq!(
+                    word.is_hit(access),
+                    included,
+                    "{access:?} on {write:?}, {read:?}"
+                );
                 assert_eq!(
                     hit,
-                    start + size <= base + 8 && word.is_hit(access),
+                    included && start + size <= base + 8,
                     "{access:?} on {write:?}, {read:?}"
+                );
+                let atomic = Cell::from_bits(access.to_bits() | Cell::ATOMIC);
+                assert_eq!(
+                    word.is_hit(atomic),
+                    write.includes(atomic) || read.includes(atomic)
                 );
                 hits += usize::from(hit);
             }
         }
     }
     assert!(hits > 1000);
+}
+
+access_stub!("twin_r16", size: 16, write: false, note_miss, note_miss);
+access_stub!("twin_w16", size: 16, write: true, note_miss, note_miss);
+
+#[test]
+fn a_hook_of_two_words_hits_only_if_both_do() {
+    unsafe extern "C" {
+        safe fn twin_r16(address: usize);
+        safe fn twin_w16(address: usize);
+    }
+    let (base, [thread]) = (addresses(1), strangers());
+    tls::hit_pattern::set(hit::pattern(thread.stamp()) as usize);
+    let hits = |hook: extern "C" fn(usize), address: usize| {
+        hook(address);
+        !MISSED.replace(false)
+    };
+    for (start, kind) in [(base + 8, AccessKind::Read), (base + 64, AccessKind::Write)] {
+        assert_eq!(conflicts(start..start + 16, kind, &thread), NONE);
+        for address in start - 8..start + 16 {
+            assert_eq!(hits(twin_r16, address), address == start);
+            assert_eq!(
+                hits(twin_w16, address),
+                address == start && kind == AccessKind::Write
+            );
+        }
+    }
 }

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering;
 use racewarden_engine::{AccessKind, Bytes, Cell, Stamp, VectorClock};
 
 use super::side::Side;
-use super::slot::{FREED, LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, SHEETS, Value};
+use super::slot::{
+    CONSTANT, FREED, LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, SHEETS, Value,
+};
 use super::{Earlier, Local, Word};
 use crate::sys::latch::Backoff;
 
@@ -104,7 +106,7 @@ impl Word {
             (false, true) => AccessKind::AtomicRead,
             (true, true) => AccessKind::AtomicWrite,
         };
-        let access = Cell::new(Stamp::from_bits(stamp.to_bits()), kind, bytes);
+        let access = Cell::new(stamp, kind, bytes);
         let mut slots = Slots::load(self, self.pair().write.get());
         if !slots.belong_to(access) {
             if slots.write.cell() == FREED {
@@ -117,6 +119,9 @@ impl Word {
                     None => {}
                 }
                 self.use_page();
+                if !WRITE && self.page_is_constant() {
+                    return self.pair().read.set(CONSTANT);
+                }
             }
             slots = Slots::load(self, self.lock());
         }

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racewarden_symbolize::Module;
 
+use crate::arch::PAGE_BYTES;
+
 /// A file as the loader describes it.
 struct Loaded<'a> {
     /// Empty for the executable.
@@ -86,6 +88,28 @@ fn mapped_file(address: usize) -> Option<Vec<u8>> {
         let path = &line[line.iter().position(|&byte| byte == b'/')?..];
         range.contains(&address).then(|| path.to_vec())
     })
+}
+
+/// The whole pages of the loaded modules that cannot be written, now that they are relocated.
+pub(crate) fn read_only_pages() -> Vec<Range<usize>> {
+    let mut segments = Vec::new();
+    for_each(|loaded| {
+        for header in loaded.headers {
+            let start = loaded.bias.wrapping_add(header.p_vaddr as usize);
+            let (start, end) = (
+                start / PAGE_BYTES * PAGE_BYTES,
+                start + header.p_memsz as usize,
+            );
+            match header.p_type {
+                libc::PT_LOAD if header.p_flags & libc::PF_W == 0 => {
+                    segments.push(start..end.next_multiple_of(PAGE_BYTES));
+                }
+                libc::PT_GNU_RELRO => segments.push(start..end / PAGE_BYTES * PAGE_BYTES),
+                _ => {}
+            }
+        }
+    });
+    segments
 }
 
 /// The path of the executable.

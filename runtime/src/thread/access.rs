@@ -1,6 +1,6 @@
 //! Memory accesses, from the hooks' miss on.
 //!
-//! [`missed`] is a leaf function, and leaves by a tail call when it cannot finish.
+//! The leaf functions here leave by a tail call when they cannot finish.
 
 use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
 use racewarden_report::raw::Action;
@@ -28,10 +28,10 @@ pub(crate) const fn action_of(kind: AccessKind) -> Action {
     }
 }
 
-/// The cell for an access that lies within one word.
+/// The cell for an access that lies within one word, or for each of two whole words.
 #[inline(always)]
 fn cell<const WRITE: bool, const SIZE: usize>(thread: &Thread, address: usize) -> Cell {
-    let bytes = if SIZE == WORD_BYTES {
+    let bytes = if SIZE >= WORD_BYTES {
         Bytes::ALL
     } else {
         Bytes::first_of(address, address + SIZE)
@@ -39,7 +39,7 @@ fn cell<const WRITE: bool, const SIZE: usize>(thread: &Thread, address: usize) -
     Cell::new(thread.clocks.stamp(), plain(WRITE), bytes)
 }
 
-/// An access of at most a word that the pair does not stand for. If it is a whole word, it is aligned.
+/// An access that the pair does not stand for. One of 8 or 16 bytes is whole words of `chunk`.
 pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
     address: usize,
     pc: usize,
@@ -47,19 +47,24 @@ pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
 ) {
     // SAFETY: this is a leaf hook.
     let Some(thread) = (unsafe { Thread::current() }) else {
-        return unaligned::<WRITE, SIZE>(address, pc);
+        return anywhere::<WRITE, SIZE>(address, pc);
     };
     if SIZE < WORD_BYTES && address % WORD_BYTES + SIZE > WORD_BYTES {
         return unaligned::<WRITE, SIZE>(address, pc);
     }
+    let word = Word::in_chunk(chunk, address);
+    let second = (SIZE > WORD_BYTES).then(|| word.after(1));
+    if !WRITE && word.is_constant() && second.is_none_or(Word::is_constant) {
+        return;
+    }
     let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
         return in_new_context::<WRITE, SIZE>(address, pc, chunk);
     };
-    let (word, access) = (
-        Word::in_chunk(chunk, address),
-        cell::<WRITE, SIZE>(thread, address),
-    );
-    if !word.try_quickly(access, thread.clocks.clock(), || thread.log.commit(&record)) {
+    let access = cell::<WRITE, SIZE>(thread, address);
+    let (clock, mut log) = (thread.clocks.clock(), || thread.log.commit(&record));
+    if !(word.try_alone(access, clock, &mut log)
+        && second.is_none_or(|word| word.try_alone(access, clock, log)))
+    {
         thoroughly::<WRITE, SIZE>(address, pc, chunk);
     }
 }
@@ -82,30 +87,84 @@ extern "C" fn thoroughly<const WRITE: bool, const SIZE: usize>(
     pc: usize,
     chunk: &'static Chunk,
 ) {
+    if SIZE > WORD_BYTES {
+        return anywhere::<WRITE, SIZE>(address, pc);
+    }
     let done = Thread::with(|thread| {
         let record = thread.log.prepare(address, SIZE, WRITE, pc)?;
         let (word, access) = (
             Word::in_chunk(chunk, address),
             cell::<WRITE, SIZE>(thread, address),
         );
-        word.update(access, thread.clocks.clock(), &mut thread.shadow, || {
-            thread.log.commit(&record)
-        });
+        let (clock, mut log) = (thread.clocks.clock(), || thread.log.commit(&record));
+        if word.try_quickly(access, clock, &mut log) {
+            return Some(());
+        }
+        word.update(access, clock, &mut thread.shadow, log);
         thread.report_conflicts(Site::hook(pc), address, SIZE, action_of(plain(WRITE)));
         Some(())
     });
     // Only a signal handler can have changed the context since `missed` looked.
     if done == Some(None) {
-        unaligned::<WRITE, SIZE>(address, pc);
+        anywhere::<WRITE, SIZE>(address, pc);
     }
 }
 
-/// An access of up to 16 bytes that may span words.
+/// The words of an access and its cell in each, if it straddles two words of one chunk.
+#[inline(always)]
+fn halves<const WRITE: bool, const SIZE: usize>(
+    thread: &Thread,
+    address: usize,
+) -> Option<[(Word, Cell); 2]> {
+    let offset = address % WORD_BYTES;
+    if SIZE > WORD_BYTES || offset + SIZE <= WORD_BYTES {
+        return None;
+    }
+    let bytes = (((1u32 << SIZE) - 1) << offset) as u16;
+    let [low, high] = bytes
+        .to_le_bytes()
+        .map(|bytes| Cell::new(thread.clocks.stamp(), plain(WRITE), Bytes(bytes)));
+    let first = Word::existing(address)?;
+    Some([(first, low), (first.next()?, high)])
+}
+
+/// An access of up to 16 bytes that may span words. This is a leaf function too.
 #[inline(never)]
 pub(crate) extern "C" fn unaligned<const WRITE: bool, const SIZE: usize>(
     address: usize,
     pc: usize,
 ) {
+    // SAFETY: this is a leaf hook.
+    let words =
+        unsafe { Thread::current() }.and_then(|thread| halves::<WRITE, SIZE>(thread, address));
+    match words {
+        Some([(first, low), (second, high)]) if first.is_hit(low) && second.is_hit(high) => {}
+        Some(_) => missed_halves::<WRITE, SIZE>(address, pc),
+        None => anywhere::<WRITE, SIZE>(address, pc),
+    }
+}
+
+#[inline(never)]
+extern "C" fn missed_halves<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
+    // SAFETY: this is a leaf hook.
+    if let Some(thread) = unsafe { Thread::current() }
+        && let Some([first, second]) = halves::<WRITE, SIZE>(thread, address)
+        && let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc)
+    {
+        let clock = thread.clocks.clock();
+        let mut log = || thread.log.commit(&record);
+        if (first.0.try_alone(first.1, clock, &mut log) || first.0.is_hit(first.1))
+            && (second.0.try_alone(second.1, clock, &mut log) || second.0.is_hit(second.1))
+        {
+            return;
+        }
+    }
+    anywhere::<WRITE, SIZE>(address, pc);
+}
+
+/// Any access of up to 16 bytes, from any thread.
+#[inline(never)]
+extern "C" fn anywhere<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
     Thread::with(|thread| {
         if thread.ignoring != 0 {
             return;

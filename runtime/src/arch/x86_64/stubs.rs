@@ -91,7 +91,7 @@ macro_rules! located_stub {
 
 /// Exports the access hook `$name(address)`, whose body is the test of `shadow::hit`. On a miss it
 /// goes on to `$missed(address, pc, chunk)`. An access in a chunk that has no shadow yet goes to
-/// `$other(address, pc)`, and so may one that is not within one word.
+/// `$other(address, pc)`, and so does one of 8 or 16 bytes that is not whole words of one chunk.
 macro_rules! access_stub {
     ($name:expr, size: $size:expr, write: $write:expr, $missed:path, $other:path) => {
         std::arch::global_asm!(
@@ -103,7 +103,7 @@ macro_rules! access_stub {
             "mov rdx, [rdx + rax * 8]",
             "test rdx, rdx",
             "jz 4f",
-            ".if {size} == 8",
+            ".if {size} >= 8",
             "test dil, 7",
             "jnz 4f",
             "mov esi, {ignored} ^ 255",
@@ -116,13 +116,29 @@ macro_rules! access_stub {
             ".endif",
             "mov ecx, edi",
             "and ecx, (1 << {chunk_bits}) - 8",
+            ".if {size} == 16",
+            "cmp ecx, (1 << {chunk_bits}) - 8",
+            "je 4f",
+            ".endif",
             ".if {write} == 0",
             "mov rax, [rdx + rcx * 2 + 8]",
             "or rax, rsi",
             "cmp rax, fs:[__racewarden_hit_pattern@tpoff]",
             "jne 2f",
+            ".if {size} == 16",
+            "mov rax, [rdx + rcx * 2 + 24]",
+            "or rax, rsi",
+            "cmp rax, fs:[__racewarden_hit_pattern@tpoff]",
+            "jne 2f",
+            ".endif",
             "ret",
             "2:",
+            ".endif",
+            ".if {size} == 16",
+            "mov rax, [rdx + rcx * 2 + 16]",
+            "or rax, rsi",
+            "cmp rax, fs:[__racewarden_hit_pattern@tpoff]",
+            "jne 3f",
             ".endif",
             "or rsi, [rdx + rcx * 2]",
             "cmp rsi, fs:[__racewarden_hit_pattern@tpoff]",
