@@ -8,4 +8,4 @@ mod tools;
 pub use process::{Outcome, Run, Running};
 pub use results::Results;
 pub use sandbox::Sandbox;
-pub use tools::{Compiler, bin_folder, compilers, is_usable, repository};
+pub use tools::{Compiler, bin_folder, compilers, is_usable, is_usable_python_module, repository};

@@ -67,9 +67,25 @@ fn is_installed(program: &str) -> bool {
 /// Whether an optional program is installed. If it is not, this says that the test is skipped, or
 /// fails the test when `CI` is `true`.
 pub fn is_usable(program: &str) -> bool {
-    if is_installed(program) {
-        return true;
+    is_installed(program) || skip_for_lack_of(program)
+}
+
+/// The same for a Python module. It gives an interpreter that has it: the first on the `PATH` need
+/// not see the system's packages.
+pub fn is_usable_python_module(module: &str) -> Option<&'static str> {
+    let import = format!("import {module}");
+    let has_it = |python: &&str| {
+        let tried = Command::new(python).args(["-c", &import]).output();
+        tried.is_ok_and(|it| it.status.success())
+    };
+    let found = ["/usr/bin/python3", "python3"].into_iter().find(has_it);
+    if found.is_none() {
+        skip_for_lack_of(module);
     }
+    found
+}
+
+fn skip_for_lack_of(program: &str) -> bool {
     assert!(
         env::var("CI").as_deref() != Ok("true"),
         "{program} is not installed, and CI=true"

@@ -36,6 +36,16 @@ fn the_version_1_sample_opens_whole() {
 }
 
 #[test]
+fn the_sample_of_findings_about_locks_opens_whole() {
+    let path = Path::new(SAMPLE).with_file_name("locks-v1.json");
+    let saved: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    assert_eq!(
+        serde_json::to_value(Results::read(&path).unwrap()).unwrap(),
+        saved
+    );
+}
+
+#[test]
 fn only_the_basic_fields_are_needed() {
     let frames = [json!({"function": "bank::deposit", "file": "src/bank.rs", "line": 41})];
     let findings = Kind::ALL.map(|kind| {

@@ -1,8 +1,11 @@
 //! The subcommands of `racewarden`, one a file.
 
 pub mod cc;
+mod completions;
+mod doctor;
 mod flags;
 mod gate;
+mod report;
 mod run;
 mod rustc;
 
@@ -10,7 +13,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use racewarden_toolchain::cc::Language;
 
 const EXAMPLES: &str = "\
@@ -18,7 +21,9 @@ Examples:
   racewarden run app.c                                  Build one file and check it
   racewarden cc -g app.c && racewarden run -- ./a.out   The same in two steps
   make CC=racewarden-cc CXX=racewarden-c++              Instrument a whole project
-  racewarden run --json races.json -- make check        Check every process of its tests";
+  racewarden run --json races.json -- make check        Check every process of its tests
+  racewarden gate --baseline races.baseline races.json  Fail only on new findings
+  racewarden report -o races.html races.json            Browse them";
 
 /// Finds data races in unmodified programs
 #[derive(Parser)]
@@ -42,6 +47,15 @@ enum Command {
     /// Merge results files, and fail on the findings that are not in the baseline
     #[command(after_help = gate::HELP)]
     Gate(gate::Args),
+    /// Merge results files, and write them as text, JSON, SARIF, JUnit, annotations, HTML or dot
+    #[command(after_help = report::HELP)]
+    Report(report::Args),
+    /// Say what works on this machine, and what to install
+    #[command(after_help = doctor::HELP)]
+    Doctor(doctor::Args),
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = completions::HELP)]
+    Completions(completions::Args),
 }
 
 /// Runs the subcommand that a whole command line names.
@@ -60,6 +74,9 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
         Command::Flags(args) => flags::execute(&args),
         Command::Run(args) => run::execute(&args),
         Command::Gate(args) => gate::execute(&args),
+        Command::Report(args) => report::execute(&args),
+        Command::Doctor(args) => doctor::execute(&args),
+        Command::Completions(args) => completions::execute(&args, Command::command()),
     }
 }
 

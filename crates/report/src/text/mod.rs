@@ -11,7 +11,7 @@ use crate::results::{Incomplete, Results};
 use crate::suppress::Usage;
 use crate::{Finding, Kind};
 
-pub use escape::{clip, escape};
+pub use escape::{clip, columns, escape};
 pub use locks::shown;
 use style::Style;
 pub use style::use_colour;

@@ -176,7 +176,8 @@ impl<'a> Words<'a> {
         }
     }
 
-    pub(super) fn owner(&self, number: ThreadNumber) -> String {
+    /// The name of a thread, in backquotes.
+    pub fn owner(&self, number: ThreadNumber) -> String {
         match self.finding.threads.iter().find(|it| it.number == number) {
             Some(thread) => format!("`{}`", self.distinct_name(&thread.name, Some(number))),
             None => format!("`T{number}`"),

@@ -1,0 +1,68 @@
+//! The source lines around an event.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use racewarden_report::{Stack, saved, text};
+
+use crate::markup::escape;
+
+/// The lines shown on each side of an event's own.
+const CONTEXT: usize = 2;
+const LINE_LIMIT: usize = 200;
+
+/// The repository's source files, each read once.
+pub struct Sources {
+    root: Option<PathBuf>,
+    files: HashMap<String, Vec<String>>,
+}
+
+impl Sources {
+    pub fn new(root: Option<&Path>) -> Self {
+        Self {
+            root: root.and_then(|root| root.canonicalize().ok()),
+            files: HashMap::new(),
+        }
+    }
+
+    /// The event's line, which the results hold. Its neighbours come from the repository, if the
+    /// file there still has that line in that place.
+    pub fn listing(&mut self, stack: &Stack) -> String {
+        let site = stack
+            .site()
+            .and_then(|site| site.file.as_ref().zip(site.line));
+        let Some(((file, line), excerpt)) = site.zip(stack.source.as_ref()) else {
+            return String::new();
+        };
+        let (lines, line) = (self.lines(file), line as usize);
+        let current = line.checked_sub(1).and_then(|index| lines.get(index));
+        let rows: String = if current.is_some_and(|text| text.trim_end() == excerpt.text) {
+            let numbers = line.saturating_sub(CONTEXT).max(1)..=lines.len().min(line + CONTEXT);
+            numbers
+                .map(|number| row(number, &lines[number - 1], number == line))
+                .collect()
+        } else {
+            row(line, &excerpt.text, true)
+        };
+        format!("<pre>{rows}</pre>")
+    }
+
+    /// A results file may name any path, and the page is often published, so nothing outside the
+    /// repository is read.
+    fn lines(&mut self, file: &str) -> &[String] {
+        self.files.entry(file.into()).or_insert_with(|| {
+            let read = |root: &PathBuf| {
+                let path = root.join(file).canonicalize().ok()?;
+                (path.starts_with(root) && path.is_file()).then(|| saved::read(&path).ok())?
+            };
+            let text = self.root.as_ref().and_then(read).unwrap_or_default();
+            text.lines().map(str::to_owned).collect()
+        })
+    }
+}
+
+fn row(number: usize, line: &str, is_site: bool) -> String {
+    let tag = if is_site { "mark" } else { "span" };
+    let line = escape(&text::clip(&line.replace('\t', "    "), LINE_LIMIT));
+    format!(r#"<{tag} data-line="{number}">{line}</{tag}>"#)
+}
