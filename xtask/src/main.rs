@@ -3,6 +3,7 @@
 mod bench;
 mod compile;
 mod measure;
+mod merge_bench;
 mod process;
 mod real_programs;
 mod rust_crates;
@@ -17,6 +18,8 @@ use clap::Parser;
 enum Chore {
     /// Measure time and memory beside the plain build, empty hooks and ThreadSanitizer
     Bench(bench::Options),
+    /// Measure how the gate's time grows with the number of results files
+    MergeBench(merge_bench::Options),
     /// Check the verdicts on zstd and SQLite
     RealPrograms(real_programs::Options),
     /// Check the verdicts on published Rust crates and their test suites
@@ -28,6 +31,7 @@ enum Chore {
 fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
+        Chore::MergeBench(options) => merge_bench::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),
         Chore::RustCrates(options) => rust_crates::run(&options),
         Chore::Launch(launch) => launch.run(),
