@@ -129,7 +129,8 @@ impl<'a> Merger<'a> {
                 "it does not say that its run was complete",
             ),
         }
-        if run.findings.iter().any(|it| it.kind == Kind::Deadlock) {
+        let deadlocked = run.findings.iter().any(|it| it.kind == Kind::Deadlock);
+        if deadlocked {
             self.merged.deadlocked.push(file.into());
         }
         let roots = [self.root, run.root.as_deref().map(Path::new)];
@@ -154,9 +155,10 @@ impl<'a> Merger<'a> {
             shorten_paths(&mut snapshot, roots);
             self.merged.results.snapshots.push(snapshot);
         }
+        // A deadlock explains a status by itself.
         let failure = run
             .status
-            .filter(|&status| status != 0)
+            .filter(|&status| status != 0 && !deadlocked)
             .map(|status| format!("{}: the command ended with status {status}", file.display()));
         let warnings = run.warnings.into_iter().chain(failure);
         let new = warnings.filter(|warning| self.warnings.insert(warning.clone()));

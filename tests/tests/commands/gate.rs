@@ -1,6 +1,7 @@
 //! `racewarden gate`, baselines, and the results of many runs.
 
-use racewarden_tests::Sandbox;
+use racewarden_tests::{Results, Sandbox, repository};
+use serde_json::json;
 
 const GATE: &str = "racewarden gate --baseline known";
 
@@ -152,4 +153,32 @@ fn the_gate_fails_closed() {
         .sh(&format!("{GATE} good.json"))
         .exits(2)
         .says("cannot read the baseline known");
+}
+
+#[test]
+fn a_deadlock_that_is_accepted_is_still_no_pass() {
+    let sandbox = Sandbox::default();
+    let sample = Results::read(&repository().join("crates/report/tests/data/locks-v1.json"));
+    let started = json!({"Started": {"version": 2, "pid": 1, "program": "bank"}});
+    let found = json!({"Resolved": {"id": 0, "finding": sample.findings()[1]}});
+    sandbox.write("journal", &format!("{started}\n{found}\n"));
+    sandbox.write(
+        "known",
+        sample.findings()[1]["fingerprint"].as_str().unwrap(),
+    );
+    sandbox.write("rules", "deadlock:close_day");
+    // A test driver that takes no notice of its child's status.
+    sandbox.script("driver", r#"cp journal "$RACEWARDEN_JOURNAL_DIR""#);
+    for (options, code) in [
+        ("", 66),
+        ("--baseline known", 2),
+        ("--fail-on none", 2),
+        ("--suppressions rules", 2),
+    ] {
+        let run = format!("racewarden run --json results.json {options} -- ./driver");
+        sandbox.sh(&run).exits(code).says("deadlock");
+        sandbox
+            .sh(&format!("racewarden gate {options} results.json"))
+            .exits(code);
+    }
 }

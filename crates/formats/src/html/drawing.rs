@@ -162,7 +162,7 @@ impl Canvas {
             r#"<g class="{class}"><path d="M{start} Q{control} {base}"/><polygon points="{tip} {left} {right}"/></g>"#
         );
         let half = half_size(&arrow.label);
-        let clearance = half.0 * outward.0.abs() + half.1 * outward.1.abs() + 10.0;
+        let clearance = half.0 * outward.0.abs() + half.1 * outward.1.abs() + 16.0;
         self.text("label", &arrow.label, middle.plus(outward, clearance));
     }
 
