@@ -19,7 +19,6 @@ fn a_correct_workspace_passes_and_nothing_is_built_twice() {
     sandbox.sh("cargo build").ok();
     let first = sandbox.sh("cargo racewarden test --workspace").ok();
     assert_eq!(first.stdout.matches(" ... ok").count(), 5, "{first}");
-    // The unit tests, the integration test and the doctest.
     first.says("no findings in ");
     for line in ["cargo racewarden test --workspace --tests", "cargo build"] {
         let again = sandbox.sh(line).ok();
@@ -43,12 +42,15 @@ fn findings_name_their_tests_under_one_summary() {
     }
     outcome.says("= test: tests::two_cashiers_share_a_till");
 
-    sandbox.sh(&format!("{line} --doc")).exits(66);
-    let results = sandbox.results();
-    assert_eq!(
-        own_functions(&results.findings()[0])[0][0],
-        "till::Till::book"
-    );
+    // The 2024 edition compiles doctests together, and the others each by itself.
+    for (edition, name) in [
+        ("2024", "till/src/lib.rs - in_turn (line 30)"),
+        ("2021", "lib.rs (line 30)"),
+    ] {
+        let doctests = format!("sed -i s/2024/{edition}/ till/Cargo.toml; {line} --doc");
+        sandbox.sh(&doctests).exits(66).says("till::Till::book");
+        assert_eq!(tests_named(&sandbox.results()), [name]);
+    }
 
     if is_usable("cargo-nextest") {
         sandbox.sh(&line.replace(" test ", " nextest ")).exits(66);

@@ -8,7 +8,12 @@ use crate::workspace;
 
 type Check = fn(&Runner) -> Result<String>;
 
-pub const ALL: [(&str, Check); 3] = [("spin", spin), ("tokio", tokio), ("allocators", allocators)];
+pub const ALL: [(&str, Check); 4] = [
+    ("spin", spin),
+    ("tokio", tokio),
+    ("allocators", allocators),
+    ("deliberate", deliberate),
+];
 
 const FINDINGS_EXIT: i32 = 66;
 
@@ -65,4 +70,20 @@ fn allocators(runner: &Runner) -> Result<String> {
         ensure_clean(&runner.checked(allocator, &manifest, &args)?)?;
     }
     Ok("mimalloc and jemalloc are clean as the global allocator".into())
+}
+
+/// Each built-in suppression hides a race that is there, and together they hide all of them.
+fn deliberate(runner: &Runner) -> Result<String> {
+    let manifest = workspace::root().join("xtask/programs/deliberate/Cargo.toml");
+    ensure_clean(&runner.checked("deliberate", &manifest, &["run", "--locked"])?)?;
+    let args = ["run", "--locked", "--no-builtin-suppressions"];
+    let Verdict { results, .. } = runner.checked("deliberate-shown", &manifest, &args)?;
+    for function in ["deque::Buffer", "atomic_cell::atomic_load"] {
+        let is_shown = results
+            .findings
+            .iter()
+            .any(|it| it.passes_through(function));
+        ensure!(is_shown, "no race in `{function}` without the suppressions");
+    }
+    Ok("crossbeam's deliberate races are found, and suppressed".into())
 }

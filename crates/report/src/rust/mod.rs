@@ -1,6 +1,8 @@
 //! What is particular to Rust programs: which test a finding came from, and which frames the
 //! compiler and the test harness wrote.
 
+mod doctest;
+
 use crate::raw::{RawFinding, RawStack, ThreadNumber};
 use crate::{Finding, Frame, Memory};
 
@@ -60,6 +62,7 @@ fn is_dependency(frame: &Frame) -> bool {
 /// such as a thread pool, that call the user's code. A dependency that made the access stays in view.
 pub(crate) fn mark_library(frames: &mut [Frame]) {
     mark_generated(frames);
+    doctest::mark(frames);
     let is_own = |frame: &Frame| !frame.library && !is_dependency(frame);
     let innermost_own = frames.iter().position(is_own).unwrap_or(frames.len());
     for frame in &mut frames[innermost_own..] {
@@ -83,8 +86,10 @@ fn mark_generated(frames: &mut [Frame]) {
 
 /// The name of the test that a stack is in, as libtest prints it: the path without the crate.
 fn test_in(frames: &[Frame]) -> Option<String> {
-    let (_, path) = test_closure(frames)?;
-    Some(path.split_once("::")?.1.to_owned())
+    doctest::name_in(frames).or_else(|| {
+        let (_, path) = test_closure(frames)?;
+        Some(path.split_once("::")?.1.to_owned())
+    })
 }
 
 /// Sets [`Finding::test`]. `frames_of` names one of the stacks in `raw`.
