@@ -5,8 +5,8 @@
 //! vector clocks, and an access is remembered by its thread and epoch alone, as in Flanagan and
 //! Freund, "FastTrack" (PLDI 2009).
 //!
-//! The engine is exact for the one execution that it is shown. It says nothing of races that only
-//! another schedule would have.
+//! The engine is exact for the one execution that it is shown. What another schedule might have
+//! done is the business of [`lock_order`] and [`lockset`]; [`wait_for`] finds a deadlock that is real.
 
 #![forbid(unsafe_code)]
 
@@ -14,18 +14,23 @@ mod atomic;
 mod barrier;
 mod cell;
 mod clock;
+mod holds;
 mod ids;
 mod lock;
+pub mod lock_order;
+pub mod lockset;
 mod order;
 #[cfg(any(test, feature = "reference"))]
 pub mod reference;
 mod released;
 mod thread;
+pub mod wait_for;
 
 pub use atomic::Atomic;
 pub use barrier::Barrier;
 pub use cell::{AccessKind, Bytes, Cell, WORD_BYTES};
 pub use clock::{Epoch, Stamp, ThreadId, VectorClock};
+pub use holds::{Hold, Holds, LockId};
 pub use ids::IdPool;
 pub use lock::{Lock, LockMode};
 pub use order::{LoadOrder, Order, StoreOrder};

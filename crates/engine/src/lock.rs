@@ -5,12 +5,20 @@ use crate::released::Released;
 use crate::thread::ThreadClocks;
 
 /// How a lock is held.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum LockMode {
     /// By one thread: a mutex, or a write lock.
     Exclusive,
     /// By any number of threads: a read lock.
     Shared,
+}
+
+impl LockMode {
+    /// Whether two threads cannot hold one lock in these modes at once.
+    #[inline]
+    pub fn excludes(self, other: Self) -> bool {
+        self == Self::Exclusive || other == Self::Exclusive
+    }
 }
 
 /// What a lock's past holders have released.

@@ -12,7 +12,7 @@ use crate::clock::{Group, Stamp, VectorClock, raise};
 #[derive(Clone, Debug, Default)]
 pub struct Released {
     summary: Stamp,
-    groups: SmallVec<[Group; 3]>,
+    groups: SmallVec<[Group; 2]>,
 }
 
 /// A thread's clock at the end of the epoch `stamp`.

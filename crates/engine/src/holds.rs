@@ -1,0 +1,121 @@
+//! The locks that one thread holds.
+
+use std::collections::VecDeque;
+
+use crate::lock::LockMode;
+
+/// A lock, from its first use to its end. No id is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LockId(pub u64);
+
+/// A lock held or wanted in some mode. `site` is whatever tells the user where it was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs)]
+pub struct Hold<S> {
+    pub lock: LockId,
+    pub mode: LockMode,
+    pub site: S,
+}
+
+impl<S> Hold<S> {
+    /// Whether the two cannot be held by different threads at once.
+    #[inline]
+    pub fn excludes<T>(&self, other: &Hold<T>) -> bool {
+        self.lock == other.lock && self.mode.excludes(other.mode)
+    }
+
+    /// A hash of the lock and the mode, which is the finaliser of SplitMix64.
+    #[inline]
+    pub(crate) fn digest(&self) -> u64 {
+        let mut bits = self.lock.0 << 1 | self.mode as u64;
+        bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        bits ^ bits >> 31
+    }
+}
+
+/// A thread's holds, in the order taken. There is no limit on how many.
+#[derive(Clone, Debug)]
+pub struct Holds<S> {
+    holds: VecDeque<Hold<S>>,
+    digest: u64,
+    /// The lock-order graph's node for each of the first so many holds.
+    pub(crate) nodes: Vec<u64>,
+}
+
+impl<S> Default for Holds<S> {
+    fn default() -> Self {
+        Self {
+            holds: VecDeque::new(),
+            digest: 0,
+            nodes: Vec::new(),
+        }
+    }
+}
+
+impl<S: Copy> Holds<S> {
+    /// How many holds there are.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.holds.len()
+    }
+
+    /// Whether no lock is held.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.holds.is_empty()
+    }
+
+    /// The holds after the first `skipped`.
+    #[inline]
+    pub fn after(&self, skipped: usize) -> impl DoubleEndedIterator<Item = &Hold<S>> {
+        self.holds.range(skipped..)
+    }
+
+    /// Every hold.
+    #[inline]
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Hold<S>> {
+        self.holds.iter()
+    }
+
+    /// A hash of the locks and their modes, in any order.
+    #[inline]
+    pub fn digest(&self) -> u64 {
+        self.digest
+    }
+
+    /// The index of a hold that passes `test`. Locks are mostly given up newest or oldest first,
+    /// so the search works inwards from both ends.
+    #[inline]
+    pub fn position(&self, test: impl Fn(&Hold<S>) -> bool) -> Option<usize> {
+        let len = self.holds.len();
+        let mut inwards = (0..len).map(|step| {
+            if step % 2 == 0 {
+                len - 1 - step / 2
+            } else {
+                step / 2
+            }
+        });
+        inwards.find(|&index| test(&self.holds[index]))
+    }
+
+    /// Adds a hold.
+    #[inline]
+    pub fn push(&mut self, hold: Hold<S>) {
+        self.digest = self.digest.wrapping_add(hold.digest());
+        self.holds.push_back(hold);
+    }
+
+    /// Takes away the hold at `index`.
+    #[inline]
+    pub fn remove(&mut self, index: usize) -> Option<Hold<S>> {
+        let hold = if index + 1 == self.holds.len() {
+            self.holds.pop_back()
+        } else {
+            self.holds.remove(index)
+        }?;
+        self.digest = self.digest.wrapping_sub(hold.digest());
+        self.nodes.truncate(index);
+        Some(hold)
+    }
+}
