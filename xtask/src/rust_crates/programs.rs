@@ -65,11 +65,23 @@ fn tokio(runner: &Runner) -> Result<String> {
 
 fn allocators(runner: &Runner) -> Result<String> {
     let manifest = workspace::root().join("xtask/programs/allocators/Cargo.toml");
-    for allocator in ["mimalloc", "jemalloc"] {
+    let run_with = |allocator| {
         let args = ["run", "--locked", "--features", allocator];
-        ensure_clean(&runner.checked(allocator, &manifest, &args)?)?;
-    }
-    Ok("mimalloc and jemalloc are clean as the global allocator".into())
+        runner.checked(allocator, &manifest, &args)
+    };
+    ensure_clean(&run_with("mimalloc")?)?;
+    // jemalloc reads fields of `e_bits` without the lock under which it changes their neighbour.
+    let Verdict { run, results } = run_with("jemalloc")?;
+    let is_known = |it: &super::Finding| it.passes_through("edata_nfree_");
+    ensure!(
+        results.findings.iter().all(is_known) && !run.stderr.contains("panicked"),
+        "jemalloc has a finding that is not its known race, or the program failed\n{}",
+        run.stderr
+    );
+    let count = results.findings.len();
+    Ok(format!(
+        "mimalloc is clean, and jemalloc has {count} findings of its known race"
+    ))
 }
 
 /// Each built-in suppression hides a race that is there, and together they hide all of them.
