@@ -146,6 +146,8 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
     // Interceptors are weak, so that a program may define its own `malloc` or `operator new`.
     run(Command::new("objcopy")
         .args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"])
+        // This is how the runtime tells that a program has Rust code of its own.
+        .arg("--remove-section=.comment")
         .args(
             intercepted
                 .iter()

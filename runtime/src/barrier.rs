@@ -8,12 +8,14 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use racewarden_engine::Released;
 
-use crate::shadow::{Object, SyncState};
+use crate::shadow::{Clocks, Object};
 use crate::sys::lock::{self, Mutex};
 use crate::thread::Thread;
 
 pub(crate) struct Barrier {
     clocks: racewarden_engine::Barrier,
+    /// The same for the lockset analysis.
+    unlocked: racewarden_engine::Barrier,
     filling: Arc<Phase>,
 }
 
@@ -21,7 +23,8 @@ pub(crate) struct Barrier {
 #[derive(Default)]
 pub(crate) struct Phase {
     is_over: AtomicU32,
-    released: Mutex<Released>,
+    /// For happens-before, and for the lockset analysis.
+    released: Mutex<[Released; 2]>,
 }
 
 impl Phase {
@@ -35,8 +38,9 @@ impl Phase {
 
 impl Thread {
     pub(crate) fn make_barrier(&mut self, address: usize, parties: u32) {
-        *Object::lock(address, &mut self.shadow) = SyncState::Barrier(Box::new(Barrier {
+        Object::lock(address, &mut self.shadow).clocks = Clocks::Barrier(Box::new(Barrier {
             clocks: racewarden_engine::Barrier::new(parties),
+            unlocked: racewarden_engine::Barrier::new(parties),
             filling: Arc::default(),
         }));
     }
@@ -45,10 +49,13 @@ impl Thread {
     /// barrier at `address` is not the runtime's.
     pub(crate) fn arrive(&mut self, address: usize) -> Option<(Arc<Phase>, bool)> {
         let mut object = Object::lock(address, &mut self.shadow);
-        let SyncState::Barrier(barrier) = &mut *object else {
+        let Clocks::Barrier(barrier) = &mut object.clocks else {
             return None;
         };
         let released = barrier.clocks.arrive(&mut self.clocks);
+        let unlocked = self
+            .unlocked_clocks()
+            .and_then(|clocks| barrier.unlocked.arrive(clocks));
         let phase = match released {
             Some(_) => std::mem::take(&mut barrier.filling),
             None => Arc::clone(&barrier.filling),
@@ -57,7 +64,7 @@ impl Thread {
         self.after_release();
         let is_last = released.is_some();
         if let Some(released) = released {
-            *phase.released.lock() = released;
+            *phase.released.lock() = [released, unlocked.unwrap_or_default()];
             phase.is_over.store(1, Ordering::Release);
             lock::wake(&phase.is_over, i32::MAX);
         }
@@ -65,6 +72,10 @@ impl Thread {
     }
 
     pub(crate) fn leave(&mut self, phase: Arc<Phase>) {
-        self.clocks.acquire(&phase.released.lock());
+        let released = phase.released.lock();
+        self.clocks.acquire(&released[0]);
+        if let Some(clocks) = self.unlocked_clocks() {
+            clocks.acquire(&released[1]);
+        }
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! `abi` has the hooks that compilers call, and `intercept` the library functions that we stand in
 //! for. Both turn what the program does into calls on its `thread`, which applies the engine's
-//! rules to the `shadow` and to the objects found through it, and keeps a `history`. A conflict
-//! goes to `report`.
+//! rules to the `shadow` and to the objects found through it, and keeps a `history`. `locks` knows
+//! who holds what, and `watch` who is blocked. Findings go to `report`.
 //!
 //! The toolchain's build script makes one object of this crate in which only the hooks and the
 //! interceptors are global. It also points every call that this crate or its `std` makes of an
@@ -15,6 +15,7 @@ mod barrier;
 mod heap;
 mod history;
 mod intercept;
+mod locks;
 mod options;
 mod process;
 mod report;
@@ -22,3 +23,4 @@ mod shadow;
 mod stacks;
 mod sys;
 mod thread;
+mod watch;

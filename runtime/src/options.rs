@@ -1,32 +1,52 @@
 //! `RACEWARDEN_OPTIONS`: `key=value` pairs, separated by spaces, colons or commas.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::OnceLock;
+
+use racewarden_engine::lock_order::Cycles;
 
 pub(crate) const VARIABLE: &str = "RACEWARDEN_OPTIONS";
 pub(crate) const DEFAULT_HISTORY: u64 = 1 << 20;
 const MOST_HISTORY: u64 = 1 << 32;
 
-static HISTORY: AtomicU64 = AtomicU64::new(DEFAULT_HISTORY);
+static DEFAULTS: Options = Options {
+    history: DEFAULT_HISTORY,
+    lockset: false,
+    lock_order: Some(Cycles::Feasible),
+    snapshot_signal: false,
+    unknown: Vec::new(),
+};
 
-/// How many events each thread keeps.
-pub(crate) fn history() -> u64 {
-    HISTORY.load(Ordering::Relaxed)
+static CHOSEN: OnceLock<Options> = OnceLock::new();
+
+#[inline]
+pub(crate) fn get() -> &'static Options {
+    CHOSEN.get().unwrap_or(&DEFAULTS)
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Options {
-    history: u64,
+    /// How many events each thread keeps.
+    pub history: u64,
+    pub lockset: bool,
+    pub lock_order: Option<Cycles>,
+    /// Whether `SIGRTMAX` asks where every thread is.
+    pub snapshot_signal: bool,
     /// The keys that mean nothing.
     pub unknown: Vec<String>,
+}
+
+fn switch(key: &str, value: &str) -> Result<bool, String> {
+    match value {
+        "1" | "true" => Ok(true),
+        "0" | "false" => Ok(false),
+        _ => Err(format!("{key} is `{value}`, not 0 or 1")),
+    }
 }
 
 impl Options {
     /// A key that is given twice takes its last value.
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let mut options = Self {
-            history: DEFAULT_HISTORY,
-            unknown: Vec::new(),
-        };
+        let mut options = DEFAULTS.clone();
         let pairs = text.split(|c: char| c.is_whitespace() || c == ':' || c == ',');
         for pair in pairs.filter(|pair| !pair.is_empty()) {
             let (key, value) = pair
@@ -44,6 +64,20 @@ impl Options {
                             )
                         })?;
                 }
+                "lockset" => options.lockset = switch(key, value)?,
+                "snapshot_signal" => options.snapshot_signal = switch(key, value)?,
+                "lock_order" => {
+                    options.lock_order = match value {
+                        "feasible" => Some(Cycles::Feasible),
+                        "strict" => Some(Cycles::Strict),
+                        "off" => None,
+                        _ => {
+                            return Err(format!(
+                                "lock_order is `{value}`, not feasible, strict or off"
+                            ));
+                        }
+                    };
+                }
                 // `report::suppress` reads these.
                 "suppressions" | "builtin_suppressions" | "print_suppressions" => {}
                 _ => options.unknown.push(key.to_owned()),
@@ -52,8 +86,9 @@ impl Options {
         Ok(options)
     }
 
-    pub(crate) fn install(&self) {
-        HISTORY.store(self.history, Ordering::Relaxed);
+    /// Called once, at the start.
+    pub(crate) fn install(self) {
+        let _ = CHOSEN.set(self);
     }
 }
 
@@ -77,6 +112,8 @@ mod tests {
             ("history=1k", "`1k`"),
             ("history=4294967297", "`4294967297`"),
             ("history", "`history`"),
+            ("lockset=yes", "`yes`"),
+            ("lock_order=all", "`all`"),
         ] {
             assert!(Options::parse(text).unwrap_err().contains(culprit));
         }

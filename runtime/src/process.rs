@@ -9,7 +9,7 @@ use crate::options::{self, Options};
 use crate::sys::lock::ForkLock;
 use crate::sys::{self, alloc, latch, modules, real};
 use crate::thread::{self, Thread};
-use crate::{arch, heap, report, shadow, stacks};
+use crate::{arch, heap, locks, report, shadow, stacks, watch};
 
 type Strings = *const *const c_char;
 
@@ -48,7 +48,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     let options = Options::parse(&String::from_utf8_lossy(options.unwrap_or_default()))
         .unwrap_or_else(|cause| report::fatal(&format!("{}: {cause}", options::VARIABLE)));
     options.install();
-    for key in &options.unknown {
+    for key in &options::get().unknown {
         report::warn(&format!(
             "{}: there is no option `{key}`",
             options::VARIABLE
@@ -65,6 +65,9 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     // SAFETY: the loader passes the environment.
     let [tsan, own] = names.map(|name| unsafe { variable(environment, name) });
     report::suppress::load(tsan, own);
+    if options::get().snapshot_signal {
+        Thread::try_with(|_| watch::take_snapshots());
+    }
 }
 
 /// # Safety
@@ -83,6 +86,7 @@ unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
 }
 
 extern "C" fn at_exit(_: *mut c_void) {
+    Thread::try_with(|_| thread::report_leaks());
     if let Some(status) = report::conclude() {
         // SAFETY: null asks for every stream, as `exit` was about to.
         unsafe { libc::fflush(null_mut()) };
@@ -91,13 +95,16 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 9] = [
+static LOCKS: [&dyn ForkLock; 12] = [
+    &locks::GRAPH,
+    &locks::frames::CATALOGUE,
     &report::REPORTER,
     &thread::REGISTRY,
     &report::OUTLET,
     &stacks::DEPOT,
     &heap::LARGE,
     &heap::CENTRAL,
+    &shadow::DISCIPLINE_POOL,
     &shadow::LIST_POOL,
     &shadow::OBJECT_POOL,
     &alloc::ARENA,
@@ -116,6 +123,7 @@ extern "C" fn in_child() {
     after_fork(|survivor| {
         thread::forked(survivor);
         report::forked();
+        watch::forked();
     });
 }
 

@@ -1,7 +1,9 @@
 //! Benchmarks and other chores.
 
 mod bench;
+mod collisions;
 mod compile;
+mod lock_bench;
 mod measure;
 mod merge_bench;
 mod process;
@@ -18,6 +20,10 @@ use clap::Parser;
 enum Chore {
     /// Measure time and memory beside the plain build, empty hooks and ThreadSanitizer
     Bench(bench::Options),
+    /// Count the races that are missed when both accesses come at the same instant
+    Collisions,
+    /// Measure how time and memory grow with the number of locks
+    LockBench,
     /// Measure how the gate's time grows with the number of results files
     MergeBench(merge_bench::Options),
     /// Check the verdicts on zstd and SQLite
@@ -31,6 +37,8 @@ enum Chore {
 fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
+        Chore::Collisions => collisions::run(),
+        Chore::LockBench => lock_bench::run(),
         Chore::MergeBench(options) => merge_bench::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),
         Chore::RustCrates(options) => rust_crates::run(&options),

@@ -96,3 +96,12 @@ fn decompress(format: CompressionFormat, mut packed: &[u8], size: usize) -> Opti
     };
     (plain.len() == size).then_some(plain)
 }
+
+/// Whether rustc compiled any part of `module`, which it says in the section `.comment`.
+pub fn has_rust_code(module: &crate::Module) -> bool {
+    const MARK: &[u8] = b"rustc version";
+    Elf::open(module.file()).is_some_and(|elf| {
+        let comment = elf.section(Some(".comment"));
+        comment.bytes().windows(MARK.len()).any(|text| text == MARK)
+    })
+}

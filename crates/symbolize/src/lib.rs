@@ -17,5 +17,6 @@ mod symbols;
 
 pub use bytes::Bytes;
 pub use demangle::demangle;
+pub use elf::has_rust_code;
 pub use module::Module;
 pub use symbolizer::{Code, Frame, Global, Symbolizer};

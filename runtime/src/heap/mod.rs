@@ -117,7 +117,7 @@ pub(crate) fn free(site: Site, block: Block) {
         let writer = thread.is_watched(site).then_some(&thread.clocks);
         let born_unseen = writer.is_some_and(|clocks| !clocks.clock().has_seen(birth));
         shadow::release(block.bytes(), writer, afterwards(block), &mut thread.shadow);
-        if born_unseen && thread.shadow.conflicts.0.is_empty() {
+        if born_unseen && !thread.shadow.conflicts.has_race() {
             let address = block.address();
             thread.shadow.conflicts.0.push(Conflict {
                 address,

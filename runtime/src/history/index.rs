@@ -1,13 +1,14 @@
 //! The reading end of a history. A segment is decoded once, so a race that repeats a million times
 //! costs a lookup each time, and not a scan.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::{Epoch, WORD_BYTES};
 use racewarden_report::raw::Action;
 use rustc_hash::FxHashMap;
 
-use super::record::{Record, SMALL_LIMIT};
+use super::record::{ALL_LOCKS, Record};
 use super::{Access, HeldLock};
 use crate::stacks::Site;
 
@@ -19,28 +20,21 @@ pub(crate) fn fold_hash(hash: u64, pc: u64) -> u64 {
     (hash.rotate_left(23) ^ pc).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// Every state that a stack has been in. A state is the index of its top, plus one.
-struct Tree<T> {
-    nodes: Vec<(T, u32)>,
+/// Every state that a call stack has been in. A state is the index of its top, plus one.
+#[derive(Default)]
+struct Calls {
+    /// A return address, and the state below it.
+    nodes: Vec<(usize, u32)>,
     path: Vec<u32>,
 }
 
-impl<T> Default for Tree<T> {
-    fn default() -> Self {
-        Self {
-            nodes: Vec::new(),
-            path: Vec::new(),
-        }
-    }
-}
-
-impl<T: Copy> Tree<T> {
+impl Calls {
     fn state(&self) -> u32 {
         self.path.last().copied().unwrap_or(0)
     }
 
-    fn push(&mut self, item: T) {
-        self.nodes.push((item, self.state()));
+    fn push(&mut self, pc: usize) {
+        self.nodes.push((pc, self.state()));
         self.path.push(self.nodes.len() as u32);
     }
 
@@ -48,8 +42,8 @@ impl<T: Copy> Tree<T> {
         self.path.truncate(self.path.len().saturating_sub(count));
     }
 
-    /// The items of `state`, from the top down.
-    fn items(&self, state: u32) -> impl Iterator<Item = T> {
+    /// The return addresses of `state`, innermost first.
+    fn items(&self, state: u32) -> impl Iterator<Item = usize> {
         let node = |state: u32| self.nodes.get((state as usize).checked_sub(1)?);
         std::iter::successors(node(state), move |top| node(top.1)).map(|node| node.0)
     }
@@ -72,8 +66,9 @@ pub(super) struct Index {
     base: usize,
     site: Option<Site>,
     size: usize,
-    calls: Tree<usize>,
-    locks: Tree<HeldLock>,
+    calls: Calls,
+    /// The records that change the locks. An event has the count of those before it.
+    locks: Vec<Record>,
     events: Vec<Event>,
     /// The last entry of `filings` for a word in an epoch.
     filed: FxHashMap<(usize, Epoch), u32>,
@@ -102,9 +97,19 @@ impl Found<'_> {
 
     /// In the order taken.
     pub(crate) fn locks(&self) -> Vec<HeldLock> {
-        let mut locks: Vec<HeldLock> = self.index.locks.items(self.event.locks).collect();
-        locks.reverse();
-        locks
+        let mut locks = VecDeque::new();
+        for &record in &self.index.locks[..self.event.locks as usize] {
+            match record {
+                Record::Lock { lock, kept } => {
+                    locks.truncate(if kept == ALL_LOCKS { usize::MAX } else { kept });
+                    locks.push_back(lock);
+                }
+                Record::LocksKept(count) => locks.truncate(count),
+                Record::LockDropped(index) => _ = locks.remove(index),
+                _ => {}
+            }
+        }
+        locks.into()
     }
 }
 
@@ -163,23 +168,19 @@ impl Index {
                 self.calls.pop(returns);
                 self.calls.push(pc);
             }
-            Record::Lock { lock, kept } => {
-                if kept < SMALL_LIMIT / 2 - 1 {
-                    self.locks.path.truncate(kept);
-                }
-                self.locks.push(lock);
-            }
             Record::Site(site) => self.site = Some(site),
             Record::Size(size) => self.size = size,
             Record::Epoch(epoch) => self.epoch = epoch,
             Record::CallsKept(count) => self.calls.path.truncate(count),
-            Record::LocksKept(count) => self.locks.path.truncate(count),
+            Record::Lock { .. } | Record::LocksKept(_) | Record::LockDropped(_) => {
+                self.locks.push(record)
+            }
         }
     }
 
     fn add(&mut self, site: Site, access: Access) {
         let id = self.events.len() as u32;
-        let (calls, locks) = (self.calls.state(), self.locks.state());
+        let (calls, locks) = (self.calls.state(), self.locks.len() as u32);
         self.events.push(Event {
             access,
             epoch: self.epoch,

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use racewarden_engine::Epoch;
+use racewarden_engine::{Epoch, Holds};
 
-use super::record::{INLINE_SIZE_LIMIT, Record, SMALL_LIMIT};
-use super::{Access, HeldLock, History, Segment};
+use super::record::{ALL_LOCKS, INLINE_SIZE_LIMIT, Record, SMALL_LIMIT};
+use super::{Access, History, Segment};
+use crate::locks::{Held, LockSite};
 use crate::stacks::{CallStack, Site};
 
 /// Segments grow from the first length to the second, so a short thread costs little.
@@ -41,7 +42,9 @@ pub(crate) struct Log {
     logged_locks: usize,
     /// How many of the logged locks are still held.
     kept_locks: usize,
-    locks: Vec<HeldLock>,
+    /// The positions of those that have gone from among them, in turn.
+    dropped_locks: Vec<usize>,
+    locks: Holds<LockSite>,
     history: Arc<History>,
 }
 
@@ -67,13 +70,10 @@ impl Log {
             logged_calls: 0,
             logged_locks: 0,
             kept_locks: 0,
-            locks: Vec::new(),
+            dropped_locks: Vec::new(),
+            locks: Holds::default(),
             history,
         }
-    }
-
-    pub(crate) fn set_limit(&mut self, limit: u64) {
-        self.limit = limit;
     }
 
     /// Carries on in another history, with the same locks.
@@ -96,31 +96,34 @@ impl Log {
         self.base = 0;
     }
 
-    /// The locks that the thread holds, in the order taken.
-    pub(crate) fn locks(&self) -> &[HeldLock] {
+    /// The locks that the thread holds.
+    #[inline(always)]
+    pub(crate) fn holds(&self) -> &Holds<LockSite> {
         &self.locks
     }
 
-    #[inline]
-    pub(crate) fn locked(&mut self, lock: HeldLock) {
-        self.locks.push(lock);
+    /// For the lock-order graph, which adds and removes none.
+    pub(crate) fn holds_mut(&mut self) -> &mut Holds<LockSite> {
+        &mut self.locks
+    }
+
+    #[inline(always)]
+    pub(crate) fn locked(&mut self, hold: Held) {
+        self.locks.push(hold);
         self.context_changed();
     }
 
-    /// Takes the latest hold of the lock at `address` off the list, if there is one.
-    #[inline]
-    pub(crate) fn unlocked(&mut self, address: usize) -> Option<HeldLock> {
-        let index = self
-            .locks
-            .iter()
-            .rposition(|lock| lock.address == address)?;
-        self.kept_locks = self.kept_locks.min(index);
-        self.context_changed();
-        if index + 1 == self.locks.len() {
-            self.locks.pop()
-        } else {
-            Some(self.locks.remove(index))
+    /// Takes the hold at `index` off the list.
+    #[inline(always)]
+    pub(crate) fn unlocked(&mut self, index: usize) -> Option<Held> {
+        if index < self.kept_locks {
+            self.kept_locks -= 1;
+            if index < self.kept_locks {
+                self.dropped_locks.push(index);
+            }
         }
+        self.context_changed();
+        self.locks.remove(index)
     }
 
     /// The one word that logs a hook's access, unless it takes [`rebase`](Self::rebase) first.
@@ -200,7 +203,10 @@ impl Log {
     #[inline(always)]
     fn log_context(&mut self, epoch: Epoch, calls: &mut CallStack) -> Writer {
         let mut kept_calls = calls.still_logged(self.logged_calls);
-        let words = FIXED_WORDS + (calls.len() - kept_calls) + (self.locks.len() - self.kept_locks);
+        let words = FIXED_WORDS
+            + (calls.len() - kept_calls)
+            + (self.locks.len() - self.kept_locks)
+            + self.dropped_locks.len();
         if !self.has_room(words) {
             self.start_segment(epoch, calls.len() + self.locks.len());
             kept_calls = 0;
@@ -230,15 +236,16 @@ impl Log {
 
     #[inline(always)]
     fn log_locks(&mut self, out: &mut Writer) {
-        // The largest count that a `Lock` record holds stands for all.
-        const ALL: usize = SMALL_LIMIT / 2 - 1;
-        if self.kept_locks == self.locks.len() || self.kept_locks >= ALL {
+        for index in self.dropped_locks.drain(..) {
+            out.put(Record::LockDropped(index));
+        }
+        if self.kept_locks == self.locks.len() || self.kept_locks >= ALL_LOCKS {
             out.put(Record::LocksKept(self.kept_locks));
         }
-        for (index, &lock) in self.locks.iter().enumerate().skip(self.kept_locks) {
+        for (index, hold) in (self.kept_locks..).zip(self.locks.after(self.kept_locks)) {
             out.put(Record::Lock {
-                lock,
-                kept: index.min(ALL),
+                lock: hold.into(),
+                kept: index.min(ALL_LOCKS),
             });
         }
         self.kept_locks = self.locks.len();
@@ -291,6 +298,7 @@ impl Log {
         self.overhead = context + 1;
         self.base = 0;
         self.epoch = Epoch(0);
+        self.dropped_locks.clear();
         (self.logged_calls, self.logged_locks, self.kept_locks) = (0, 0, 0);
     }
 }

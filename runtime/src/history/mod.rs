@@ -13,12 +13,13 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
 
-use racewarden_engine::{Epoch, LockMode};
+use racewarden_engine::{AccessKind, Cell, Epoch, LockMode, WORD_BYTES};
 use racewarden_report::raw::Action;
 
 pub(crate) use index::{Found, fold_hash};
 pub(crate) use log::Log;
 
+use crate::locks::Held;
 use crate::sys::lock::Mutex;
 use index::Index;
 
@@ -29,12 +30,42 @@ pub(crate) struct HeldLock {
     pub mode: LockMode,
 }
 
+impl From<&Held> for HeldLock {
+    #[inline(always)]
+    fn from(hold: &Held) -> Self {
+        Self {
+            address: hold.site.address,
+            mode: hold.mode,
+        }
+    }
+}
+
 /// An access, as the program made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Access {
     pub address: usize,
     pub size: usize,
     pub action: Action,
+}
+
+pub(crate) const fn action_of(kind: AccessKind) -> Action {
+    match kind {
+        AccessKind::Read => Action::Read,
+        AccessKind::Write => Action::Write,
+        AccessKind::AtomicRead => Action::AtomicRead,
+        AccessKind::AtomicWrite => Action::AtomicWrite,
+    }
+}
+
+impl Access {
+    /// As much as a cell of the word that holds `address` tells.
+    pub(crate) fn of_cell(cell: Cell, address: usize) -> Self {
+        Self {
+            address: address / WORD_BYTES * WORD_BYTES + cell.bytes().lowest(),
+            size: cell.bytes().0.count_ones() as usize,
+            action: action_of(cell.kind()),
+        }
+    }
 }
 
 struct Segment {

@@ -20,6 +20,9 @@ pub(super) const SMALL_LIMIT: usize = 1 << (LARGE_SHIFT - SMALL_SHIFT);
 /// The small field of a long access holds the action, and sizes below this.
 pub(super) const INLINE_SIZE_LIMIT: usize = SMALL_LIMIT / ACTIONS.len();
 
+/// The largest count that a `Lock` record holds stands for all.
+pub(super) const ALL_LOCKS: usize = SMALL_LIMIT / 2 - 1;
+
 const ACTIONS: [Action; 4] = [
     Action::Read,
     Action::Write,
@@ -41,6 +44,7 @@ const EPOCH: usize = 1;
 const SIZE: usize = 2;
 const CALLS_KEPT: usize = 3;
 const LOCKS_KEPT: usize = 4;
+const LOCK_DROPPED: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Record {
@@ -77,6 +81,8 @@ pub(super) enum Record {
     Epoch(Epoch),
     CallsKept(usize),
     LocksKept(usize),
+    /// The lock at this position is gone.
+    LockDropped(usize),
 }
 
 impl Record {
@@ -115,6 +121,7 @@ impl Record {
             Self::Size(size) => (OTHER, SIZE, size),
             Self::Epoch(epoch) => (OTHER, EPOCH, epoch.0 as usize),
             Self::CallsKept(count) => (OTHER, CALLS_KEPT, count),
+            Self::LockDropped(index) => (OTHER, LOCK_DROPPED, index),
             Self::LocksKept(count) => (OTHER, LOCKS_KEPT, count),
         };
         ((large as u64) << LARGE_SHIFT) + ((small as u64) << SMALL_SHIFT) + tag
@@ -129,6 +136,7 @@ impl Record {
             (OTHER, SIZE) => Self::Size(large),
             (OTHER, CALLS_KEPT) => Self::CallsKept(large),
             (OTHER, LOCKS_KEPT) => Self::LocksKept(large),
+            (OTHER, LOCK_DROPPED) => Self::LockDropped(large),
             (OTHER, _) => return None,
             (BASE, returns) => Self::Base { pc: large, returns },
             (CALL, returns) => Self::Call { pc: large, returns },

@@ -6,7 +6,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::stacks::{CallStack, Site};
+use crate::locks::LockSite;
+use crate::stacks::{CallStack, Site, StackId};
 
 const CODE: usize = 0x5555_0000_0000;
 const DATA: usize = 0x7fff_0000_0000;
@@ -65,10 +66,24 @@ impl Logger {
                 } else {
                     LockMode::Exclusive
                 };
-                self.log.locked(HeldLock { address, mode });
+                let site = LockSite {
+                    address,
+                    stack: StackId::ROOT,
+                };
+                self.log.locked(Held {
+                    lock: racewarden_engine::LockId(address as u64),
+                    mode,
+                    site,
+                });
             }
             Step::Unlock(address) => {
-                self.log.unlocked(address);
+                if let Some(index) = self
+                    .log
+                    .holds()
+                    .position(|hold| hold.site.address == address)
+                {
+                    self.log.unlocked(index);
+                }
                 self.epoch.0 += 1;
                 self.log.context_changed();
             }
@@ -81,7 +96,7 @@ impl Logger {
                     self.epoch,
                     access,
                     stack.collect(),
-                    self.log.locks().to_vec(),
+                    self.log.holds().iter().map(HeldLock::from).collect(),
                 ));
             }
         }

@@ -3,25 +3,58 @@
 use std::ffi::{c_int, c_void};
 
 use libc::clockid_t;
-use racewarden_engine::LockMode;
 
 use super::Call;
-use super::locks::{Deadline, Lock};
+use super::locks::{Deadline, Kind, Lock};
 use crate::arch::frames::on_unwind;
+use crate::watch::{Wait, blocked_on};
 
 type Condition = *mut c_void;
 
 impl Call {
-    fn waits(self, condition: Condition, mutex: Lock, wait: impl FnMut() -> c_int) -> c_int {
-        self.uses(condition);
-        let held = self.unlocking(mutex);
-        let relock = || _ = self.locked(mutex, LockMode::Exclusive, 0);
-        // A cancelled thread has the mutex again before its clean-up handlers run.
-        let status = on_unwind(relock, wait);
-        if status != libc::ENOTRECOVERABLE && (held || status != libc::EPERM) {
-            relock();
+    /// # Safety
+    ///
+    /// `mutex` is a mutex.
+    unsafe fn waits(
+        self,
+        condition: Condition,
+        mutex: Lock,
+        is_timed: bool,
+        mut wait: impl FnMut() -> c_int,
+    ) -> c_int {
+        let address = condition as usize;
+        // SAFETY: the caller's promise.
+        let checks_owner = unsafe { Kind::Mutex.checks_owner(mutex) };
+        if self
+            .tell(|thread, site| thread.starts_waiting(site, address, mutex as usize, checks_owner))
+            != Some(true)
+        {
+            return wait();
         }
+        let resume = |status| {
+            self.tell(|thread, _| thread.stops_waiting(address));
+            // SAFETY: the caller's promise.
+            unsafe { self.locked(mutex, Kind::Mutex, true, status) };
+        };
+        let need = Wait::Condition {
+            address,
+            mutex: Some(mutex as usize),
+        };
+        // A cancelled thread has the mutex again before its clean-up handlers run.
+        let status = on_unwind(
+            || resume(0),
+            || blocked_on(self.site, is_timed, |_| need, &mut wait),
+        );
+        resume(if status == libc::ENOTRECOVERABLE {
+            status
+        } else {
+            0
+        });
         status
+    }
+
+    fn signals(self, condition: Condition) {
+        self.tell(|thread, site| thread.signals(site, condition as usize));
     }
 }
 
@@ -38,28 +71,28 @@ intercept! { call, real;
 
     #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_signal(condition: Condition) -> c_int {
-        call.uses(condition);
+        call.signals(condition);
         real(condition)
     }
 
     #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_broadcast(condition: Condition) -> c_int {
-        call.uses(condition);
+        call.signals(condition);
         real(condition)
     }
 
     #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_wait(condition: Condition, mutex: Lock) -> c_int {
-        call.waits(condition, mutex, || real(condition, mutex))
+        call.waits(condition, mutex, false, || real(condition, mutex))
     }
 
     #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_timedwait(condition: Condition, mutex: Lock, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, || real(condition, mutex, deadline))
+        call.waits(condition, mutex, true, || real(condition, mutex, deadline))
     }
 
     fn pthread_cond_clockwait(condition: Condition, mutex: Lock, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, || real(condition, mutex, clock, deadline))
+        call.waits(condition, mutex, true, || real(condition, mutex, clock, deadline))
     }
 
     fn cnd_init(condition: Condition) -> c_int {
@@ -72,20 +105,20 @@ intercept! { call, real;
     }
 
     fn cnd_signal(condition: Condition) -> c_int {
-        call.uses(condition);
+        call.signals(condition);
         real(condition)
     }
 
     fn cnd_broadcast(condition: Condition) -> c_int {
-        call.uses(condition);
+        call.signals(condition);
         real(condition)
     }
 
     fn cnd_wait(condition: Condition, mutex: Lock) -> c_int {
-        call.waits(condition, mutex, || real(condition, mutex))
+        call.waits(condition, mutex, false, || real(condition, mutex))
     }
 
     fn cnd_timedwait(condition: Condition, mutex: Lock, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, || real(condition, mutex, deadline))
+        call.waits(condition, mutex, true, || real(condition, mutex, deadline))
     }
 }

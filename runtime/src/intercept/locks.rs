@@ -1,108 +1,206 @@
 //! Mutexes, read/write locks and spin locks.
 
 use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicI32, Ordering};
 
 use libc::{clockid_t, timespec};
 use racewarden_engine::LockMode::{self, Exclusive, Shared};
+use racewarden_engine::lock_order::Precedence;
 
 use super::Call;
+use crate::locks::{Rules, Taking};
+use crate::watch::{Wait, blocked_on};
 
 pub(super) type Lock = *mut c_void;
 pub(super) type Deadline = *const timespec;
 
+/// A type of lock, and how it is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Mutex,
+    Writer,
+    Reader,
+    Spin,
+}
+
+/// The fields that glibc's static initialisers set, and which therefore cannot move.
+impl Kind {
+    const MUTEX_KIND_OFFSET: usize = 16;
+    const RWLOCK_FLAGS_OFFSET: usize = 48;
+    const TYPE_BITS: c_int = 3;
+    const ROBUST: c_int = 16;
+    const PRIORITY_INHERITING: c_int = 32;
+    const PREFERS_WRITERS: c_int = 2;
+
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
+    #[inline(always)]
+    unsafe fn settings(self, lock: Lock) -> c_int {
+        let offset = match self {
+            Self::Mutex => Self::MUTEX_KIND_OFFSET,
+            Self::Writer | Self::Reader => Self::RWLOCK_FLAGS_OFFSET,
+            Self::Spin => return 0,
+        };
+        // SAFETY: the field lies within the lock.
+        unsafe { AtomicI32::from_ptr(lock.byte_add(offset).cast()) }.load(Ordering::Relaxed)
+    }
+
+    /// Whether an unlock by a thread that does not hold the lock is a defined error.
+    ///
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
+    pub(super) unsafe fn checks_owner(self, lock: Lock) -> bool {
+        // SAFETY: the caller's promise.
+        let settings = unsafe { self.settings(lock) };
+        let checked_types = [
+            libc::PTHREAD_MUTEX_RECURSIVE,
+            libc::PTHREAD_MUTEX_ERRORCHECK,
+        ];
+        self == Self::Mutex
+            && (checked_types.contains(&(settings & Self::TYPE_BITS))
+                || settings & (Self::ROBUST | Self::PRIORITY_INHERITING) != 0)
+    }
+
+    #[inline(always)]
+    fn mode(self) -> LockMode {
+        if self == Self::Reader {
+            Shared
+        } else {
+            Exclusive
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
+    #[inline(always)]
+    unsafe fn taking(self, lock: Lock, waits: bool) -> Taking {
+        // SAFETY: the caller's promise.
+        let (settings, is_mutex) = (unsafe { self.settings(lock) }, self == Self::Mutex);
+        Taking {
+            mode: self.mode(),
+            waits,
+            precedence: if !is_mutex && settings == Self::PREFERS_WRITERS {
+                Precedence::Writers
+            } else {
+                Precedence::Readers
+            },
+            rules: if is_mutex && settings & Self::ROBUST != 0 {
+                Rules::Robust
+            } else {
+                Rules::Posix
+            },
+        }
+    }
+}
+
 impl Call {
     /// Passes on the status of an attempt to lock.
+    ///
+    /// # Safety
+    ///
+    /// `lock` is a lock of that kind.
     #[inline(always)]
-    pub(super) fn locked(self, lock: Lock, mode: LockMode, status: c_int) -> c_int {
+    pub(super) unsafe fn locked(self, lock: Lock, kind: Kind, waits: bool, status: c_int) -> c_int {
         // A robust mutex whose owner died is taken all the same.
         if status == 0 || status == libc::EOWNERDEAD {
-            self.tell(|thread, site| thread.locked(site, lock as usize, mode));
+            // SAFETY: the caller's promise.
+            let how = unsafe { kind.taking(lock, waits) };
+            self.tell(|thread, site| thread.locked(site, lock as usize, how));
         }
         status
     }
 
-    /// Tells whether the thread held the lock.
-    #[inline(always)]
-    pub(super) fn unlocking(self, lock: Lock) -> bool {
-        self.tell(|thread, site| thread.unlocking(site, lock as usize)) == Some(true)
+    #[inline(never)]
+    fn contends(
+        self,
+        lock: Lock,
+        kind: Kind,
+        is_timed: bool,
+        take: impl FnMut() -> c_int,
+    ) -> c_int {
+        let address = lock as usize;
+        let wait = if kind == Kind::Spin {
+            Wait::Spin(address)
+        } else {
+            Wait::Lock {
+                address,
+                mode: kind.mode(),
+            }
+        };
+        blocked_on(self.site, is_timed, |_| wait, take)
     }
 }
 
-/// Declares the functions that take a lock, each with its mode and further arguments.
+/// C11's `thrd_busy`.
+const THREAD_BUSY: c_int = 1;
+
+/// Declares the functions that take one kind of lock: the one that waits, the one that tries and
+/// its status when that fails, and those that wait until some time.
 macro_rules! lockers {
-    ($($mode:ident $name:ident($($argument:ident: $type:ty),*);)*) => {
+    ($($kind:ident: $lock:ident, $try:ident $busy:expr $(, $timed:ident($($argument:ident: $type:ty),*))*;)*) => {
         intercept! { call, real; $(
-            fn $name(lock: Lock $(, $argument: $type)*) -> c_int {
-                call.locked(lock, $mode, real(lock $(, $argument)*))
+            fn $lock(lock: Lock) -> c_int {
+                let status = match $try::real(lock) {
+                    status if status == $busy => call.contends(lock, Kind::$kind, false, || real(lock)),
+                    status => status,
+                };
+                call.locked(lock, Kind::$kind, true, status)
             }
+
+            fn $try(lock: Lock) -> c_int {
+                call.locked(lock, Kind::$kind, false, real(lock))
+            }
+
+            $(fn $timed(lock: Lock $(, $argument: $type)*) -> c_int {
+                let status = call.contends(lock, Kind::$kind, true, || real(lock $(, $argument)*));
+                call.locked(lock, Kind::$kind, false, status)
+            })*
         )*}
     };
 }
 
 lockers! {
-    Exclusive pthread_mutex_lock();
-    Exclusive pthread_mutex_trylock();
-    Exclusive pthread_mutex_timedlock(deadline: Deadline);
-    Exclusive pthread_mutex_clocklock(clock: clockid_t, deadline: Deadline);
-    Exclusive pthread_rwlock_wrlock();
-    Exclusive pthread_rwlock_trywrlock();
-    Exclusive pthread_rwlock_timedwrlock(deadline: Deadline);
-    Exclusive pthread_rwlock_clockwrlock(clock: clockid_t, deadline: Deadline);
-    Shared pthread_rwlock_rdlock();
-    Shared pthread_rwlock_tryrdlock();
-    Shared pthread_rwlock_timedrdlock(deadline: Deadline);
-    Shared pthread_rwlock_clockrdlock(clock: clockid_t, deadline: Deadline);
-    Exclusive pthread_spin_lock();
-    Exclusive pthread_spin_trylock();
-    Exclusive mtx_lock();
-    Exclusive mtx_trylock();
-    Exclusive mtx_timedlock(deadline: Deadline);
+    Mutex: pthread_mutex_lock, pthread_mutex_trylock libc::EBUSY,
+        pthread_mutex_timedlock(deadline: Deadline),
+        pthread_mutex_clocklock(clock: clockid_t, deadline: Deadline);
+    Writer: pthread_rwlock_wrlock, pthread_rwlock_trywrlock libc::EBUSY,
+        pthread_rwlock_timedwrlock(deadline: Deadline),
+        pthread_rwlock_clockwrlock(clock: clockid_t, deadline: Deadline);
+    Reader: pthread_rwlock_rdlock, pthread_rwlock_tryrdlock libc::EBUSY,
+        pthread_rwlock_timedrdlock(deadline: Deadline),
+        pthread_rwlock_clockrdlock(clock: clockid_t, deadline: Deadline);
+    Spin: pthread_spin_lock, pthread_spin_trylock libc::EBUSY;
+    Mutex: mtx_lock, mtx_trylock THREAD_BUSY, mtx_timedlock(deadline: Deadline);
 }
 
-macro_rules! unlockers {
-    ($($name:ident)*) => {
+/// Declares the functions that initialise, unlock and destroy one kind of lock.
+macro_rules! keepers {
+    ($($kind:ident: $init:ident($setting:ty), $unlock:ident, $destroy:ident;)*) => {
         intercept! { call, real; $(
-            fn $name(lock: Lock) -> c_int {
-                call.unlocking(lock);
+            fn $init(lock: Lock, setting: $setting) -> c_int {
+                call.reset(lock, real(lock, setting))
+            }
+
+            fn $unlock(lock: Lock) -> c_int {
+                call.tell(|thread, site| thread.unlocking(site, lock as usize, || Kind::$kind.checks_owner(lock)));
                 real(lock)
+            }
+
+            /// `mtx_destroy` returns nothing. If that reads as a failure, the next `mtx_init` resets.
+            fn $destroy(lock: Lock) -> c_int {
+                call.tell(|thread, site| thread.destroying(site, lock as usize));
+                call.reset(lock, real(lock))
             }
         )*}
     };
 }
 
-unlockers!(pthread_mutex_unlock pthread_rwlock_unlock pthread_spin_unlock mtx_unlock);
-
-intercept! { call, real;
-    fn pthread_mutex_init(lock: Lock, attributes: *const c_void) -> c_int {
-        call.reset(lock, real(lock, attributes))
-    }
-
-    fn pthread_mutex_destroy(lock: Lock) -> c_int {
-        call.reset(lock, real(lock))
-    }
-
-    fn pthread_rwlock_init(lock: Lock, attributes: *const c_void) -> c_int {
-        call.reset(lock, real(lock, attributes))
-    }
-
-    fn pthread_rwlock_destroy(lock: Lock) -> c_int {
-        call.reset(lock, real(lock))
-    }
-
-    fn pthread_spin_init(lock: Lock, shared: c_int) -> c_int {
-        call.reset(lock, real(lock, shared))
-    }
-
-    fn pthread_spin_destroy(lock: Lock) -> c_int {
-        call.reset(lock, real(lock))
-    }
-
-    fn mtx_init(lock: Lock, kind: c_int) -> c_int {
-        call.reset(lock, real(lock, kind))
-    }
-
-    fn mtx_destroy(lock: Lock) {
-        real(lock);
-        call.reset(lock, 0);
-    }
+keepers! {
+    Mutex: pthread_mutex_init(*const c_void), pthread_mutex_unlock, pthread_mutex_destroy;
+    Writer: pthread_rwlock_init(*const c_void), pthread_rwlock_unlock, pthread_rwlock_destroy;
+    Spin: pthread_spin_init(c_int), pthread_spin_unlock, pthread_spin_destroy;
+    Mutex: mtx_init(c_int), mtx_unlock, mtx_destroy;
 }

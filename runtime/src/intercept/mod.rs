@@ -44,17 +44,22 @@ macro_rules! intercept {
                 REAL.address() != 0
             }
 
+            /// The library's function.
+            #[inline(always)]
+            pub(super) unsafe fn real($($argument: $type),*) $(-> $output)? {
+                // SAFETY: the address is that of the function with this name and signature, and the
+                // caller keeps its contract.
+                unsafe {
+                    let real: unsafe extern "C" fn($($type),*) $(-> $output)? =
+                        std::mem::transmute(REAL.address());
+                    real($($argument),*)
+                }
+            }
+
             #[allow(unused_variables, unused_unsafe, clippy::undocumented_unsafe_blocks)]
             pub(super) unsafe extern "C" fn body($($argument: $type),*) $(-> $output)? {
                 let $call = $crate::intercept::Call::new(stub);
-                let $real = |$($argument: $type),*| $(-> $output)? {
-                    // SAFETY: the address is that of the function with this name and signature.
-                    unsafe {
-                        let real: unsafe extern "C" fn($($type),*) $(-> $output)? =
-                            std::mem::transmute(REAL.address());
-                        real($($argument),*)
-                    }
-                };
+                let $real = |$($argument: $type),*| unsafe { self::real($($argument),*) };
                 unsafe { $body }
             }
         }
@@ -65,9 +70,11 @@ macro_rules! intercept {
 
 mod condition;
 mod exit;
+mod futex;
 mod io;
 mod locks;
 mod malloc;
+mod masks;
 mod memory;
 mod mmap;
 mod new;

@@ -8,6 +8,7 @@ use super::Call;
 use crate::arch::frames::on_unwind;
 use crate::arch::tls;
 use crate::sys::lock;
+use crate::watch::{Wait, blocked_on};
 
 type Routine = extern "C" fn();
 
@@ -97,7 +98,10 @@ intercept! { call, real;
                 Err(state) if state & DONE != 0 => break false,
                 Err(_) => {
                     let _ = guard.compare_exchange(RUNNING, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
-                    lock::sleep_while(guard, AWAITED);
+                    blocked_on(call.site, false, |_| Wait::Futex(guard.as_ptr() as usize), || {
+                        lock::sleep_while(guard, AWAITED);
+                        0
+                    });
                 }
             }
         };

@@ -6,10 +6,28 @@ use libc::{clockid_t, pthread_barrierattr_t};
 
 use super::Call;
 use super::locks::Deadline;
+use crate::watch::{Wait, blocked_on};
 
 type Object = *mut c_void;
 
 impl Call {
+    fn waits_for_post(
+        self,
+        semaphore: Object,
+        is_timed: bool,
+        wait: impl FnMut() -> c_int,
+    ) -> c_int {
+        self.waited(
+            semaphore,
+            blocked_on(
+                self.site,
+                is_timed,
+                |_| Wait::Semaphore(semaphore as usize),
+                wait,
+            ),
+        )
+    }
+
     /// Passes on the status of a wait. A semaphore is one counter that is only ever modified, so
     /// each post heads a release sequence that every later wait reads from.
     fn waited(self, semaphore: Object, status: c_int) -> c_int {
@@ -41,7 +59,7 @@ intercept! { call, real;
     }
 
     fn sem_wait(semaphore: Object) -> c_int {
-        call.waited(semaphore, real(semaphore))
+        call.waits_for_post(semaphore, false, || real(semaphore))
     }
 
     fn sem_trywait(semaphore: Object) -> c_int {
@@ -49,11 +67,11 @@ intercept! { call, real;
     }
 
     fn sem_timedwait(semaphore: Object, deadline: Deadline) -> c_int {
-        call.waited(semaphore, real(semaphore, deadline))
+        call.waits_for_post(semaphore, true, || real(semaphore, deadline))
     }
 
     fn sem_clockwait(semaphore: Object, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.waited(semaphore, real(semaphore, clock, deadline))
+        call.waits_for_post(semaphore, true, || real(semaphore, clock, deadline))
     }
 
     /// A thread that sees the count can tell that a post has come.
@@ -87,7 +105,12 @@ intercept! { call, real;
             call.tell(|thread, _| thread.acquire(barrier as usize));
             return status;
         };
-        phase.wait();
+        if !is_last {
+            blocked_on(call.site, false, |_| Wait::Barrier(barrier as usize), || {
+                phase.wait();
+                0
+            });
+        }
         call.tell(|thread, _| thread.leave(phase));
         if is_last { libc::PTHREAD_BARRIER_SERIAL_THREAD } else { 0 }
     }

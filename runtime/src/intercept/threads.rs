@@ -7,6 +7,7 @@ use libc::{clockid_t, pthread_attr_t, pthread_t};
 use super::Call;
 use super::locks::Deadline;
 use crate::thread::{self, Launch, REGISTRY};
+use crate::watch::{Wait, blocked_on};
 
 /// C11's start routines return an `int`, in the same register.
 type Routine = extern "C" fn(*mut c_void) -> *mut c_void;
@@ -76,9 +77,12 @@ impl Call {
     }
 
     /// The handle is looked up first, since another thread may have it as soon as `join` returns.
-    fn joins(self, handle: pthread_t, join: impl FnOnce() -> c_int) -> c_int {
+    fn joins(self, handle: pthread_t, is_timed: bool, mut join: impl FnMut() -> c_int) -> c_int {
         let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
-        let status = join();
+        let status = match number {
+            Some(number) => blocked_on(self.site, is_timed, |_| Wait::Join(number), join),
+            None => join(),
+        };
         if let (0, Some(number)) = (status, number) {
             // SAFETY: the join has succeeded.
             self.tell(|joiner, _| unsafe { thread::joined(joiner, number) });
@@ -122,23 +126,23 @@ intercept! { call, real;
     }
 
     fn pthread_join(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, || real(handle, outcome))
+        call.joins(handle, false, || real(handle, outcome))
     }
 
     fn pthread_tryjoin_np(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, || real(handle, outcome))
+        call.joins(handle, true, || real(handle, outcome))
     }
 
     fn pthread_timedjoin_np(handle: pthread_t, outcome: Outcome, deadline: Deadline) -> c_int {
-        call.joins(handle, || real(handle, outcome, deadline))
+        call.joins(handle, true, || real(handle, outcome, deadline))
     }
 
     fn pthread_clockjoin_np(handle: pthread_t, outcome: Outcome, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.joins(handle, || real(handle, outcome, clock, deadline))
+        call.joins(handle, true, || real(handle, outcome, clock, deadline))
     }
 
     fn thrd_join(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, || real(handle, outcome))
+        call.joins(handle, false, || real(handle, outcome))
     }
 
     fn pthread_detach(handle: pthread_t) -> c_int {

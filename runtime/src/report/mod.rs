@@ -1,6 +1,8 @@
 //! From a conflict to a finding in the journal or on standard error.
 
-mod describe;
+mod facts;
+mod locks;
+mod memory;
 mod outlet;
 mod reporter;
 pub(crate) mod suppress;
@@ -9,9 +11,10 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use racewarden_report::text;
 
-pub(crate) use describe::{conflicts, double_free};
+pub(crate) use locks::{deadlock, inversion, lockset_violation, misuse, snapshot, thread_leak};
+pub(crate) use memory::{conflicts, double_free};
 pub(crate) use outlet::OUTLET;
-pub(crate) use reporter::REPORTER;
+pub(crate) use reporter::{REPORTER, unobserved};
 
 use crate::arch::tls;
 use crate::sys;
@@ -61,13 +64,25 @@ pub(crate) fn invalid_free(address: usize) -> ! {
 pub(crate) enum Warning {
     OutOfThreadIds,
     UncheckedHandler,
+    LockOrderCutShort,
+    RustWithoutDebugInformation,
+    RustLocksUnknown,
+    NoWatchdog,
+    NoProc,
 }
 
-const WARNINGS: [&str; 2] = [
+const WARNINGS: [&str; 7] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran while the runtime was at work on its thread; what the handler did then \
      was not checked, and ordered nothing",
+    "the search of the lock-order graph was cut short, so there may be more lock cycles",
+    "some Rust code has no debug information, so its locks are not recognised: their order, their \
+     locksets and who holds them are not checked",
+    "the locks of this Rust toolchain are not recognised: their order, their locksets and who \
+     holds them are not checked",
+    "the thread that looks for deadlocks could not be started, so none is reported",
+    "/proc cannot be read, so no deadlock is reported",
 ];
 
 static RAISED: AtomicU8 = AtomicU8::new(0);
@@ -98,9 +113,10 @@ pub(crate) fn give_warnings() {
     }
 }
 
-/// Waits for any finding that another thread is writing. Called when the process is about to end.
+/// Makes the findings that were put off, and waits for any that another thread is writing. Called when the process is about to end.
 pub(crate) fn settle() {
     Thread::try_with(|_| {
+        crate::locks::finish();
         drop(REPORTER.lock());
         give_warnings();
     });

@@ -38,7 +38,7 @@ unsafe extern "C" {
 }
 
 /// Runs `task` so that the program cannot tell: no signal handler, cancellation or change of `errno`.
-fn unobserved(task: impl FnOnce()) {
+pub(crate) fn unobserved(task: impl FnOnce()) {
     const PTHREAD_CANCEL_DISABLE: c_int = 1;
     let (mut all, mut mask) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let mut cancellable = 0;
@@ -61,7 +61,8 @@ impl Reporter {
         self.keys.insert(key)
     }
 
-    fn on_own_stack(&mut self, task: impl FnOnce(&mut Self)) {
+    /// Runs `task` unobserved, on a stack that is large enough to read debug information.
+    pub(crate) fn on_own_stack(&mut self, task: impl FnOnce(&mut Self)) {
         self.stack = self
             .stack
             .or_else(|| pages::reserve(STACK_BYTES, PAGE_BYTES));

@@ -48,6 +48,7 @@ pub(crate) struct Chunk {
     second_writes: [Slot; CHUNK_WORDS],
     second_reads: [Slot; CHUNK_WORDS],
     objects: [AtomicPtr<Object>; CHUNK_WORDS],
+    disciplines: [AtomicPtr<super::disciplines::Record>; CHUNK_WORDS],
     sheets: [AtomicPtr<Sheet>; CHUNK_WORDS / SHEET_WORDS],
     pages: [Page; CHUNK_BYTES / PAGE_BYTES],
     used_pages: [AtomicU16; CHUNK_BYTES / REGION_BYTES],
@@ -59,8 +60,8 @@ const PLANE_BYTES: usize = size_of::<Chunk>().next_multiple_of(PAGE_BYTES);
 fn map_chunk(entry: &AtomicPtr<Chunk>) -> &'static Chunk {
     let Some(start) = pages::reserve(PLANE_BYTES, PAGE_BYTES) else {
         crate::report::fatal(
-            "cannot reserve shadow memory: Racewarden needs 5 GiB of address space for each GiB \
-             that the program touches, about 32 GiB for a small one. Raise `ulimit -v`, and do not \
+            "cannot reserve shadow memory: Racewarden needs 6 GiB of address space for each GiB \
+             that the program touches, about 40 GiB for a small one. Raise `ulimit -v`, and do not \
              set vm.overcommit_memory to 2",
         );
     };
@@ -136,7 +137,7 @@ impl Word {
     }
 
     #[inline(always)]
-    pub(super) fn address(self) -> usize {
+    pub(crate) fn address(self) -> usize {
         self.address
     }
 
@@ -185,6 +186,11 @@ impl Word {
     }
 
     #[inline(always)]
+    pub(super) fn disciplines(self) -> &'static AtomicPtr<super::disciplines::Record> {
+        &self.chunk.disciplines[self.index()]
+    }
+
+    #[inline(always)]
     pub(super) fn sheets(self) -> &'static AtomicPtr<Sheet> {
         &self.chunk.sheets[self.index() / SHEET_WORDS]
     }
@@ -197,6 +203,7 @@ impl Word {
             (std::ptr::from_ref(self.second_write()) as usize, len),
             (std::ptr::from_ref(self.second_read()) as usize, len),
             (std::ptr::from_ref(self.objects()) as usize, len),
+            (std::ptr::from_ref(self.disciplines()) as usize, len),
         ];
         for (start, len) in planes {
             // SAFETY: the planes are atomics, for which zero is valid at any moment.

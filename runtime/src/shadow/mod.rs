@@ -17,6 +17,7 @@
 //! words and side records check their address, so that never invents a race.
 
 pub(crate) mod constants;
+mod disciplines;
 pub(crate) mod hit;
 mod map;
 mod objects;
@@ -33,12 +34,14 @@ use std::ops::Range;
 
 use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, WORD_BYTES};
 
+pub(crate) use disciplines::POOL as DISCIPLINE_POOL;
 pub(crate) use map::{CHUNK_BITS, CHUNKS, Chunk, Word, overlaps_shadow};
-pub(crate) use objects::{Object, POOL as OBJECT_POOL, SyncState};
+pub(crate) use objects::{Clocks, HeldObject, Object, POOL as OBJECT_POOL};
 pub(crate) use range::{Afterwards, claim, discard, forget, mark_used, release};
 pub(crate) use sheets::Sheets;
 pub(crate) use side::POOL as LIST_POOL;
 
+use crate::locks::LockFacts;
 use crate::sys::pool::Stash;
 
 /// What an access ran into, at `address`.
@@ -56,6 +59,8 @@ pub(crate) enum Earlier {
     Allocation,
     /// The block's release.
     Free,
+    /// A lock that was there, and that the access has ended.
+    Lock { facts: LockFacts, is_freed: bool },
 }
 
 /// The conflicts of the access being checked.
@@ -63,6 +68,13 @@ pub(crate) enum Earlier {
 pub(crate) struct Conflicts(pub Vec<Conflict>);
 
 impl Conflicts {
+    /// Whether the access itself is at fault.
+    pub(crate) fn has_race(&self) -> bool {
+        self.0
+            .iter()
+            .any(|conflict| !matches!(conflict.with, Earlier::Lock { .. }))
+    }
+
     /// Notes the first conflict with each thread's reads and writes. A long range would otherwise
     /// give one for every word.
     #[cold]
@@ -90,6 +102,7 @@ pub(crate) struct Local {
     pub sheets: Sheets,
     lists: Stash<side::List>,
     objects: Stash<Object>,
+    disciplines: Stash<disciplines::Record>,
 }
 
 impl Default for Local {
@@ -99,13 +112,14 @@ impl Default for Local {
             sheets: Sheets::default(),
             lists: Stash::new(&LIST_POOL),
             objects: Stash::new(&OBJECT_POOL),
+            disciplines: Stash::new(&DISCIPLINE_POOL),
         }
     }
 }
 
 /// The words of a non-empty range, with the bytes of each that lie in it.
 #[inline(always)]
-fn words_of(bytes: Range<usize>) -> impl Iterator<Item = (Word, Bytes)> {
+pub(crate) fn words_of(bytes: Range<usize>) -> impl Iterator<Item = (Word, Bytes)> {
     let mut next = bytes.start;
     std::iter::from_fn(move || {
         let start = next;

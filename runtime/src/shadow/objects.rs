@@ -10,8 +10,9 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use racewarden_engine::{Atomic, Bytes, Lock, Stamp, WORD_BYTES};
 
 use super::slot::{OBJECTS, Value};
-use super::{Local, Word};
+use super::{Conflict, Earlier, Local, Word};
 use crate::barrier::Barrier;
+use crate::locks::{Binding, LockFacts};
 use crate::sys::latch::{Held, Latched};
 use crate::sys::lock::Mutex;
 use crate::sys::pool::Pool;
@@ -20,13 +21,29 @@ pub(crate) static POOL: Pool<Object> = Mutex::new(Vec::new());
 
 /// What an address is being used as.
 #[derive(Default)]
-pub(crate) enum SyncState {
+pub(crate) enum Clocks {
     #[default]
     Unused,
     /// Also a semaphore, a once control or a static's guard.
     Atomic(Atomic),
     Lock(Lock),
     Barrier(Box<Barrier>),
+    Condition(Binding),
+}
+
+/// What an object is to the lockset analysis, for which locks order nothing.
+#[derive(Default)]
+pub(crate) struct Unlocked {
+    pub atomic: Atomic,
+    /// It is a lock that orders all the same.
+    pub is_monitor: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct SyncState {
+    pub clocks: Clocks,
+    pub facts: LockFacts,
+    unlocked: Option<Box<Unlocked>>,
 }
 
 macro_rules! used_as {
@@ -34,11 +51,11 @@ macro_rules! used_as {
         /// Starts afresh if the address was last used as something else.
         #[inline(always)]
         pub(crate) fn $method(&mut self) -> &mut $variant {
-            if !matches!(self, Self::$variant(_)) {
+            if !matches!(self.clocks, Clocks::$variant(_)) {
                 std::hint::cold_path();
-                *self = Self::$variant($variant::default());
+                self.clocks = Clocks::$variant($variant::default());
             }
-            let Self::$variant(state) = self else {
+            let Clocks::$variant(state) = &mut self.clocks else {
                 unreachable!()
             };
             state
@@ -50,12 +67,29 @@ impl SyncState {
     used_as!(atomic, Atomic);
     used_as!(lock, Lock);
 
+    pub(crate) fn unlocked(&mut self) -> &mut Unlocked {
+        self.unlocked.get_or_insert_default()
+    }
+
     #[inline(always)]
     fn summary(&self) -> Stamp {
-        match self {
-            Self::Atomic(atomic) => atomic.summary(),
-            Self::Lock(lock) => lock.summary(),
-            Self::Unused | Self::Barrier(_) => Stamp::ORIGIN,
+        match &self.clocks {
+            // The lockset analysis may have something to learn where happens-before has not.
+            _ if self.unlocked.is_some() => Stamp::NEVER,
+            Clocks::Atomic(atomic) => atomic.summary(),
+            Clocks::Lock(lock) => lock.summary(),
+            _ => Stamp::ORIGIN,
+        }
+    }
+
+    /// Forgets everything, and tells the thread if that ends a lock that others know of.
+    fn end(&mut self, address: usize, is_freed: bool, local: &mut Local) {
+        let facts = std::mem::take(self).facts;
+        if facts.outlives_its_memory() {
+            local.conflicts.0.push(Conflict {
+                address,
+                with: Earlier::Lock { facts, is_freed },
+            });
         }
     }
 }
@@ -119,21 +153,28 @@ impl Object {
         }
     }
 
-    /// Forgets all that was released to the object at `address`.
-    pub(crate) fn reset(address: usize) {
-        if let Some(object) = Self::find(address)
-            && let Some(state) = object.state.lock_at(address)
-        {
-            *HeldObject { object, state } = SyncState::Unused;
+    /// Locks the object at `address`, if there is one.
+    pub(crate) fn existing(address: usize) -> Option<HeldObject> {
+        let object = Self::find(address)?;
+        Some(HeldObject {
+            object,
+            state: object.state.lock_at(address)?,
+        })
+    }
+
+    /// Ends the object at `address`.
+    pub(crate) fn reset(address: usize, local: &mut Local) {
+        if let Some(mut object) = Self::existing(address) {
+            object.end(address, false, local);
         }
     }
 
-    fn recycle(&'static self, local: &mut Local) {
+    fn recycle(&'static self, is_freed: bool, local: &mut Local) {
         let mut held = HeldObject {
             object: self,
             state: self.state.lock(),
         };
-        *held = SyncState::Unused;
+        held.end(self.state.address(), is_freed, local);
         held.state.give_to(0);
         drop(held);
         local.objects.put(self);
@@ -153,7 +194,7 @@ impl Word {
             .compare_exchange(head, new, Ordering::SeqCst, Ordering::Relaxed)
             .is_err()
         {
-            object.recycle(local);
+            object.recycle(false, local);
         }
     }
 
@@ -168,16 +209,16 @@ impl Word {
     /// Ends the objects that start in `bytes`. The word is not locked: an atomic operation takes
     /// its object's lock first.
     #[cold]
-    pub(super) fn overwrite_objects(self, bytes: Bytes, local: &mut Local) {
+    pub(super) fn end_objects(self, bytes: Bytes, is_freed: bool, local: &mut Local) {
         if bytes != Bytes::ALL {
             // Threads may be using the other bytes' objects, so the chain stays as it is.
             let written = (0..WORD_BYTES).filter(|offset| bytes.0 >> offset & 1 != 0);
-            return written.for_each(|offset| Object::reset(self.address() + offset));
+            return written.for_each(|offset| Object::reset(self.address() + offset, local));
         }
         self.flag_objects(0);
         // The chain reads an object's link before it yields the object.
         for object in chain(self.objects().swap(null_mut(), Ordering::AcqRel)) {
-            object.recycle(local);
+            object.recycle(is_freed, local);
         }
     }
 }

@@ -308,6 +308,9 @@ fn release_words(
     mark: Cell,
     local: &mut Local,
 ) {
+    if crate::options::get().lockset {
+        super::disciplines::forget(bytes.clone(), local);
+    }
     let new = [Value::new(mark, 0), Value::EMPTY];
     let writer = thread.map(|thread| {
         (
@@ -328,7 +331,7 @@ fn release_words(
                 None => {}
             }
             if word.pair().write.get().flags() != 0 {
-                word.drop_extras(local);
+                word.drop_extras(writer.is_some(), local);
             }
             word.pair().write.set(new[0]);
             word.pair().read.set(new[1]);

@@ -89,9 +89,11 @@ impl Side {
     /// Whether adding `access` would take a list, beside a cell whose thread may be renewing it.
     #[inline(always)]
     pub(super) fn is_crowded(&self, access: Cell, clock: &VectorClock) -> bool {
-        !self.first.is_empty()
-            && (!self.second.is_empty() || self.list.is_some())
-            && !(self.first.precedes(access, clock) && self.second.precedes(access, clock))
+        let is_full = !self.first.is_empty() && (!self.second.is_empty() || self.list.is_some());
+        is_full
+            && [self.first, self.second]
+                .iter()
+                .any(|cell| !cell.precedes(access, clock))
     }
 
     /// Adds `access`. It goes in the pair, where the hooks find it, unless a concurrent access is

@@ -131,7 +131,7 @@ impl Word {
             self.rewrite::<false>(slots, access, clock, local);
         }
         if kind == AccessKind::Write && slots.write.has(OBJECTS) {
-            self.overwrite_objects(bytes, local);
+            self.end_objects(bytes, false, local);
         }
     }
 
@@ -253,7 +253,7 @@ impl Word {
 
     /// Frees the word's lists and objects. The caller overwrites the pair.
     #[cold]
-    pub(super) fn drop_extras(self, local: &mut Local) {
+    pub(super) fn drop_extras(self, is_freed: bool, local: &mut Local) {
         let slots = Slots::load(self, self.pair().write.get());
         for (writes, second) in [(true, slots.second_write), (false, slots.second_read)] {
             let mut side = Side::open::<true>(self, writes, Cell::EMPTY, second);
@@ -261,7 +261,7 @@ impl Word {
             side.close(&mut local.lists);
         }
         if slots.write.has(OBJECTS) {
-            self.overwrite_objects(Bytes::ALL, local);
+            self.end_objects(Bytes::ALL, is_freed, local);
         }
     }
 }

@@ -21,7 +21,35 @@ pub(crate) struct CallStack {
     outgrown: Vec<Box<[usize]>>,
 }
 
+/// One call on a stack, by which to tell later whether it has returned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct CallMark {
+    index: usize,
+    pc: usize,
+}
+
+impl CallMark {
+    /// The call's return address.
+    pub(crate) fn pc(self) -> usize {
+        self.pc
+    }
+}
+
 impl CallStack {
+    /// The calls, innermost first.
+    pub(crate) fn marks(&self) -> impl Iterator<Item = CallMark> {
+        let frames = self.frames[..self.len()].iter().enumerate().rev();
+        frames.map(|(index, frame)| CallMark {
+            index,
+            pc: frame & PC,
+        })
+    }
+
+    /// Whether that call, or another from the same place, is running.
+    pub(crate) fn is_in(&self, mark: CallMark) -> bool {
+        mark.index < self.len() && self.frames[mark.index] & PC == mark.pc
+    }
+
     /// Tells whether there was room.
     #[inline(always)]
     pub(crate) fn try_push(&mut self, pc: usize) -> bool {

@@ -6,7 +6,7 @@ use super::{Site, Via};
 use crate::sys::lock::Mutex;
 
 /// A stack in the depot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct StackId(pub u32);
 
 /// A site, in one word, and the stack of its callers.

@@ -4,7 +4,7 @@ mod calls;
 mod depot;
 mod via;
 
-pub(crate) use calls::CallStack;
+pub(crate) use calls::{CallMark, CallStack};
 pub(crate) use depot::{DEPOT, DepotCache, StackId};
 pub(crate) use via::Via;
 

@@ -80,14 +80,38 @@ pub(crate) fn list() -> Vec<Module> {
 /// The file mapped at `address`. The loader's name for it may be relative to a folder that the
 /// program has left, and it has none for the executable.
 fn mapped_file(address: usize) -> Option<Vec<u8>> {
+    mappings()?
+        .into_iter()
+        .find(|mapping| mapping.bytes.contains(&address))?
+        .path
+}
+
+/// A line of the kernel's list of mappings.
+pub(crate) struct Mapping {
+    pub bytes: Range<usize>,
+    pub is_shared: bool,
+    path: Option<Vec<u8>>,
+}
+
+pub(crate) fn mappings() -> Option<Vec<Mapping>> {
+    let parse = |line: &[u8]| {
+        let mut fields = line.split(|&byte| byte == b' ');
+        let (start, end) = std::str::from_utf8(fields.next()?).ok()?.split_once('-')?;
+        Some(Mapping {
+            bytes: usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?,
+            is_shared: fields.next()?.ends_with(b"s"),
+            path: line
+                .iter()
+                .position(|&byte| byte == b'/')
+                .map(|start| line[start..].to_vec()),
+        })
+    };
     let maps = std::fs::read("/proc/thread-self/maps").ok()?;
-    maps.split(|&byte| byte == b'\n').find_map(|line| {
-        let range = line.split(|&byte| byte == b' ').next()?;
-        let (start, end) = std::str::from_utf8(range).ok()?.split_once('-')?;
-        let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;
-        let path = &line[line.iter().position(|&byte| byte == b'/')?..];
-        range.contains(&address).then(|| path.to_vec())
-    })
+    Some(
+        maps.split(|&byte| byte == b'\n')
+            .filter_map(parse)
+            .collect(),
+    )
 }
 
 /// The whole pages of the loaded modules that cannot be written, now that they are relocated.

@@ -6,7 +6,7 @@ use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
 use racewarden_report::raw::Action;
 
 use super::Thread;
-use crate::history::Access;
+use crate::history::{Access, action_of};
 use crate::report;
 use crate::shadow::{self, Chunk, Word};
 use crate::stacks::Site;
@@ -16,15 +16,6 @@ const fn plain(write: bool) -> AccessKind {
         AccessKind::Write
     } else {
         AccessKind::Read
-    }
-}
-
-pub(crate) const fn action_of(kind: AccessKind) -> Action {
-    match kind {
-        AccessKind::Read => Action::Read,
-        AccessKind::Write => Action::Write,
-        AccessKind::AtomicRead => Action::AtomicRead,
-        AccessKind::AtomicWrite => Action::AtomicWrite,
     }
 }
 
@@ -76,8 +67,10 @@ extern "C" fn in_new_context<const WRITE: bool, const SIZE: usize>(
     pc: usize,
     chunk: &'static Chunk,
 ) {
-    if Thread::with(|thread| thread.rebase(pc)) == Some(true) {
-        missed::<WRITE, SIZE>(address, pc, chunk);
+    match Thread::with(|thread| thread.rebase(pc)) {
+        Some(true) => missed::<WRITE, SIZE>(address, pc, chunk),
+        Some(false) => anywhere::<WRITE, SIZE>(address, pc),
+        None => {}
     }
 }
 
@@ -166,9 +159,11 @@ extern "C" fn missed_halves<const WRITE: bool, const SIZE: usize>(address: usize
 #[inline(never)]
 extern "C" fn anywhere<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
     Thread::with(|thread| {
-        if thread.ignoring != 0 {
-            return;
+        if !thread.may_use_leaves() {
+            let check = if WRITE { Thread::write } else { Thread::read };
+            return check(thread, Site::hook(pc), address, SIZE);
         }
+        thread.finish_rust_call();
         let Thread {
             calls,
             log,
@@ -214,14 +209,22 @@ pub(crate) extern "C" fn read_write<const SIZE: usize>(address: usize, pc: usize
 }
 
 impl Thread {
-    /// Readies the log for an access at `pc`, and tells whether that is to be checked.
+    /// The leaf functions know nothing of ignored regions or of locksets. They stay out of both
+    /// because the log is then never readied for them.
+    #[inline(always)]
+    fn may_use_leaves(&self) -> bool {
+        self.ignoring == 0 && self.locks.unlocked.is_none()
+    }
+
+    /// Readies the log for a leaf function's access at `pc`, and tells whether it has.
     #[inline(always)]
     fn rebase(&mut self, pc: usize) -> bool {
-        if self.ignoring == 0 {
+        if self.may_use_leaves() {
+            self.finish_rust_call();
             self.log
                 .rebase(self.clocks.stamp().epoch(), &mut self.calls, pc);
         }
-        self.ignoring == 0
+        self.may_use_leaves()
     }
 
     /// Checks and remembers a plain read of any length.
@@ -238,16 +241,25 @@ impl Thread {
 
     #[inline(always)]
     fn access(&mut self, site: Site, address: usize, size: usize, kind: AccessKind) {
-        self.record(site, address, size, kind);
+        self.finish_rust_call();
+        if self.record(site, address, size, kind) && self.locks.unlocked.is_some() {
+            self.check_locksets(site, address, size, kind);
+        }
         self.report_conflicts(site, address, size, action_of(kind));
     }
 
     /// Checks and remembers an access, and keeps its conflicts for
-    /// [`report_conflicts`](Self::report_conflicts).
+    /// [`report_conflicts`](Self::report_conflicts). Tells whether the shadow did not stand for it.
     #[inline(always)]
-    pub(super) fn record(&mut self, site: Site, address: usize, size: usize, kind: AccessKind) {
+    pub(super) fn record(
+        &mut self,
+        site: Site,
+        address: usize,
+        size: usize,
+        kind: AccessKind,
+    ) -> bool {
         if self.ignoring != 0 {
-            return;
+            return false;
         }
         let Self {
             calls,
@@ -268,6 +280,7 @@ impl Thread {
                 log.long(clocks.stamp().epoch(), calls, site, access);
             }
         });
+        logged
     }
 
     /// Reports what the last access ran into. No object is locked.

@@ -19,6 +19,7 @@ impl Thread {
         order: LoadOrder,
         load: impl Fn() -> T,
     ) -> T {
+        let owner = self.before_atomic(site, address, false);
         let unlocked = match Object::find(address) {
             None => Some(load()).filter(|_| Object::find(address).is_none()),
             Some(object) => object
@@ -28,7 +29,9 @@ impl Thread {
         };
         let value = unlocked.unwrap_or_else(|| {
             let mut object = Object::lock(address, &mut self.shadow);
-            object.atomic().load(&mut self.clocks, order);
+            self.in_each_order(&mut object, owner.is_lock(), |atomic, clocks| {
+                atomic.load(clocks, order)
+            });
             load()
         });
         self.atomic_read(site, address, size_of::<T>());
@@ -45,11 +48,14 @@ impl Thread {
         order: StoreOrder,
         store: impl FnOnce(),
     ) {
+        let owner = self.before_atomic(site, address, order.releases());
         // Once the value is out, another thread may free the memory. So the access comes first.
         self.atomic_write(site, address, size);
         if self.clocks.publishes(order) || Object::find(address).is_some() {
             let mut object = Object::lock(address, &mut self.shadow);
-            object.atomic().store(&mut self.clocks, order);
+            self.in_each_order(&mut object, owner.is_lock(), |atomic, clocks| {
+                atomic.store(clocks, order)
+            });
             store();
         } else {
             store();
@@ -69,6 +75,7 @@ impl Thread {
         (order, on_failure): (Order, LoadOrder),
         modify: impl FnOnce() -> Result<T, T>,
     ) -> Result<T, T> {
+        let owner = self.before_atomic(site, address, order.store().releases());
         let lock = |thread: &mut Self| {
             let needed = thread.clocks.publishes(order.store()) || Object::find(address).is_some();
             needed.then(|| Object::lock(address, &mut thread.shadow))
@@ -83,12 +90,16 @@ impl Thread {
             } else {
                 on_failure
             };
-            object.atomic().load(&mut self.clocks, order);
+            self.in_each_order(object, owner.is_lock(), |atomic, clocks| {
+                atomic.load(clocks, order)
+            });
         }
         let action = if outcome.is_ok() {
             self.atomic_write(site, address, size_of::<T>());
             if let Some(object) = &mut object {
-                object.atomic().modify(&mut self.clocks, order.store());
+                self.in_each_order(object, owner.is_lock(), |atomic, clocks| {
+                    atomic.modify(clocks, order.store())
+                });
             }
             Action::AtomicWrite
         } else {
@@ -100,12 +111,18 @@ impl Thread {
             self.after_release();
         }
         self.report_conflicts(site, address, size_of::<T>(), action);
+        if outcome.is_ok() && order.load().acquires() {
+            self.after_atomic_acquire(site, address, owner);
+        }
         outcome
     }
 
     #[inline(always)]
     pub(crate) fn fence(&mut self, order: Order) {
         self.clocks.fence(order);
+        if let Some(clocks) = self.unlocked_clocks() {
+            clocks.fence(order);
+        }
         self.after_release();
     }
 

@@ -4,23 +4,28 @@ use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 use racewarden_report::raw::ThreadNumber;
 
 use super::Thread;
-use super::registry::{REGISTRY, Registry};
+use super::registry::{Identity, REGISTRY, Registry};
 use crate::arch::tls;
+use crate::locks::ThreadLocks;
 use crate::stacks::Site;
 use crate::sys::real;
-use crate::{heap, options, report, shadow};
+use crate::{heap, report, shadow, watch};
 
 /// Set once the main thread has its state. Until then the loader may still reset thread-locals.
 static STARTED: AtomicBool = AtomicBool::new(false);
 
 /// The key whose destructor tells of a thread's end.
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// How often glibc goes through the keys' destructors: `PTHREAD_DESTRUCTOR_ITERATIONS`.
+const DESTRUCTOR_ROUNDS: usize = 4;
 
 /// A thread that has not been retired.
 pub(super) struct Life {
@@ -31,6 +36,7 @@ pub(super) struct Life {
     detached: bool,
     /// The kernel's id for it, once it is exiting.
     exiting: Option<c_int>,
+    identity: Arc<Identity>,
 }
 
 // SAFETY: the state is only touched through here once its thread runs no more.
@@ -38,7 +44,7 @@ unsafe impl Send for Life {}
 
 impl Registry {
     fn add_life(&mut self, thread: Box<Thread>, detached: bool) -> NonNull<Thread> {
-        let number = thread.identity.number;
+        let (number, identity) = (thread.identity.number, Arc::clone(&thread.identity));
         let state = NonNull::from(Box::leak(thread));
         let life = Life {
             state,
@@ -46,9 +52,19 @@ impl Registry {
             stack: 0..0,
             detached,
             exiting: None,
+            identity,
         };
         self.lives.insert(number, life);
+        watch::thread_started();
         state
+    }
+
+    /// The threads that have not ended, in order of their numbers.
+    pub(crate) fn running(&self) -> impl Iterator<Item = &Identity> {
+        self.lives
+            .values()
+            .filter(|life| life.exiting.is_none())
+            .map(|life| &*life.identity)
     }
 
     /// Both the creator and the new thread call this, as either may be first to use the handle.
@@ -111,6 +127,16 @@ impl Registry {
     }
 }
 
+fn kernel_id() -> c_int {
+    rustix::thread::gettid().as_raw_nonzero().get()
+}
+
+/// Has [`exiting`] called with `rounds`, which is not 0, when the calling thread ends.
+fn call_at_exit(rounds: usize) {
+    // SAFETY: the key exists, and its value is only ever a number.
+    unsafe { libc::pthread_setspecific(EXIT_KEY.load(Ordering::Relaxed), rounds as *const c_void) };
+}
+
 fn is_running(kernel_id: c_int) -> bool {
     let id = rustix::process::Pid::from_raw(kernel_id);
     rustix::process::getpriority_process(id) != Err(rustix::io::Errno::SRCH)
@@ -129,7 +155,8 @@ impl Launch {
         let mut registry = REGISTRY.lock();
         registry.bury_detached(&mut creator.heap);
         let start = registry.take_id(&mut creator.clocks);
-        let thread = registry.enrol(creator.clocks.spawn(start), origin);
+        let locks = ThreadLocks::new(start, Some(&mut creator.locks));
+        let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
         let number = thread.identity.number;
         let state = registry.add_life(thread, detached);
         drop(registry);
@@ -149,6 +176,7 @@ impl Launch {
     pub(crate) unsafe fn failed(self, creator: &mut Thread) {
         // SAFETY: the thread never ran.
         unsafe { REGISTRY.lock().bury(self.number, &mut creator.heap) };
+        watch::thread_ended();
     }
 
     /// # Safety
@@ -158,13 +186,6 @@ impl Launch {
         tls::thread::set(self.state.as_ptr() as usize);
         Thread::try_with(|thread| {
             thread.settle_in(own_stack());
-            // SAFETY: the key exists, and its value is never read.
-            unsafe {
-                libc::pthread_setspecific(
-                    EXIT_KEY.load(Ordering::Relaxed),
-                    self.state.as_ptr().cast(),
-                )
-            };
         });
     }
 }
@@ -187,6 +208,11 @@ impl Thread {
     fn settle_in(&mut self, stack: Range<usize>) {
         shadow::forget(stack.clone(), &mut self.shadow);
         self.after_release();
+        self.identity
+            .board
+            .kernel_id
+            .store(kernel_id(), Ordering::Relaxed);
+        call_at_exit(DESTRUCTOR_ROUNDS);
         let mut registry = REGISTRY.lock();
         // SAFETY: `pthread_self` has no precondition.
         registry.set_handle(self.identity.number, unsafe { libc::pthread_self() });
@@ -199,6 +225,7 @@ impl Thread {
         let mut registry = REGISTRY.lock();
         let start = registry.take_id(&mut self.clocks);
         self.clocks.rename(start);
+        self.locks.change_clocks(|clocks| clocks.rename(start));
         self.log
             .move_to(registry.start_term(start, self.identity.number));
     }
@@ -210,7 +237,7 @@ fn unannounced(detached: bool) -> Launch {
     let mut clocks = ThreadClocks::new(Stamp::ORIGIN);
     let start = registry.take_id(&mut clocks);
     clocks.rename(start);
-    let thread = registry.enrol(clocks, None);
+    let thread = registry.enrol(clocks, ThreadLocks::new(start, None), None);
     let number = thread.identity.number;
     Launch {
         state: registry.add_life(thread, detached),
@@ -231,7 +258,6 @@ pub(crate) fn adopt_main(stack_top: usize) {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Stack).current;
     let size = limit.unwrap_or(u64::MAX).min(1 << 30) as usize;
     Thread::try_with(|thread| {
-        thread.log.set_limit(options::history());
         thread.settle_in(stack_top.saturating_sub(size)..stack_top);
     });
     STARTED.store(true, Ordering::Release);
@@ -251,15 +277,41 @@ pub(super) fn adopt<'a>() -> Option<&'a mut Thread> {
     }
 }
 
-/// The destructor of `EXIT_KEY`. Other destructors may run after it.
-unsafe extern "C" fn exiting(_: *mut c_void) {
+/// The destructor of `EXIT_KEY`. It waits for the last round, so that the program's come first.
+unsafe extern "C" fn exiting(rounds: *mut c_void) {
+    if rounds as usize > 1 {
+        return call_at_exit(rounds as usize - 1);
+    }
     Thread::try_with(|thread| {
         thread.abandon_locks();
-        let kernel_id = rustix::thread::gettid().as_raw_nonzero().get();
         REGISTRY.lock().change_life(thread.identity.number, |life| {
-            life.exiting = Some(kernel_id)
+            life.exiting = Some(kernel_id())
         });
+        watch::thread_ended();
     });
+}
+
+/// Reports the threads that have ended and that nobody has joined or detached.
+pub(crate) fn report_leaks() {
+    let registry = REGISTRY.lock();
+    let leaked = registry
+        .lives
+        .values()
+        .filter(|life| !life.detached && life.exiting.is_some());
+    let leaked: Vec<_> = leaked
+        .filter_map(|life| Some((life.identity.number, life.identity.origin?.1)))
+        .collect();
+    let joins: Vec<_> = registry
+        .running()
+        .filter_map(|identity| identity.board.awaited_thread())
+        .collect();
+    drop(registry);
+    for (number, started_at) in leaked
+        .into_iter()
+        .filter(|(number, _)| !joins.contains(number))
+    {
+        report::thread_leak(number, started_at);
+    }
 }
 
 /// # Safety
@@ -270,6 +322,7 @@ pub(crate) unsafe fn joined(joiner: &mut Thread, number: ThreadNumber) {
     // SAFETY: a thread that has been joined runs no more.
     if let Some(ended) = unsafe { registry.bury(number, &mut joiner.heap) } {
         joiner.clocks.join(&ended.clocks);
+        joiner.locks.join(&ended.locks);
         if registry.lives.len() == 1 {
             registry.forget_histories_seen_by(&joiner.clocks);
         }
@@ -292,4 +345,12 @@ pub(crate) fn forked(survivor: &mut Thread) {
     registry.handles.retain(|_, number| *number == own);
     registry.dying.clear();
     registry.ids.leave_only(&mut survivor.clocks);
+    survivor
+        .locks
+        .change_clocks(|clocks| registry.ids.leave_only(clocks));
+    survivor
+        .identity
+        .board
+        .kernel_id
+        .store(kernel_id(), Ordering::Relaxed);
 }

@@ -11,12 +11,13 @@ use std::sync::atomic::{Ordering, compiler_fence};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 
-pub(crate) use access::{action_of, missed, read_write, unaligned};
-pub(crate) use life::{Launch, adopt_main, detached, forked, joined};
+pub(crate) use access::{missed, read_write, unaligned};
+pub(crate) use life::{Launch, adopt_main, detached, forked, joined, report_leaks};
 pub(crate) use registry::{Identity, REGISTRY};
 
 use crate::arch::tls;
 use crate::history::Log;
+use crate::locks::ThreadLocks;
 use crate::stacks::{CallStack, DepotCache, Site, StackId};
 use crate::{heap, options, report, shadow};
 
@@ -37,6 +38,9 @@ pub(crate) struct Thread {
     pub last_heap_call: Stamp,
     pub shadow: shadow::Local,
     pub heap: heap::Cache,
+    pub locks: ThreadLocks,
+    /// How many notices of a wait it has posted.
+    pub notices: u64,
     depot: DepotCache,
     pub identity: Arc<Identity>,
 }
@@ -44,12 +48,13 @@ pub(crate) struct Thread {
 impl Thread {
     fn new(
         clocks: ThreadClocks,
+        locks: ThreadLocks,
         identity: Arc<Identity>,
         history: Arc<crate::history::History>,
     ) -> Box<Self> {
         Box::new(Self {
             calls: CallStack::default(),
-            log: Log::new(history, options::history()),
+            log: Log::new(history, options::get().history),
             clocks,
             busy: false,
             forking: false,
@@ -57,6 +62,8 @@ impl Thread {
             last_heap_call: Stamp::ORIGIN,
             shadow: shadow::Local::default(),
             heap: heap::Cache::default(),
+            locks,
+            notices: 0,
             depot: DepotCache::default(),
             identity,
         })
@@ -132,6 +139,15 @@ impl Thread {
         self.calls.intern(site, &mut self.depot)
     }
 
+    /// The clocks of the lockset analysis, if that is on.
+    #[inline(always)]
+    pub(crate) fn unlocked_clocks(&mut self) -> Option<&mut ThreadClocks> {
+        self.locks
+            .unlocked
+            .as_mut()
+            .map(|unlocked| &mut unlocked.clocks)
+    }
+
     /// Follows anything that may have raised the epoch.
     #[inline(always)]
     pub(crate) fn after_release(&mut self) {
@@ -141,4 +157,22 @@ impl Thread {
         tls::hit_pattern::set(shadow::hit::pattern(self.clocks.stamp()) as usize);
         self.log.context_changed();
     }
+}
+
+/// Makes the calling thread one of the runtime's own for good: always busy, and on no list.
+pub(crate) fn stand_aside() {
+    let identity = Identity {
+        number: 0,
+        origin: None,
+        board: Default::default(),
+    };
+    let locks = ThreadLocks::new(Stamp::ORIGIN, None);
+    let mut state = Thread::new(
+        ThreadClocks::new(Stamp::ORIGIN),
+        locks,
+        Arc::new(identity),
+        Arc::default(),
+    );
+    state.busy = true;
+    tls::thread::set(Box::into_raw(state) as usize);
 }

@@ -10,9 +10,11 @@ use racewarden_report::raw::ThreadNumber;
 use super::Thread;
 use super::life::Life;
 use crate::history::History;
+use crate::locks::ThreadLocks;
 use crate::shadow::Sheets;
 use crate::stacks::StackId;
 use crate::sys::lock::Mutex;
+use crate::watch::Board;
 use crate::{options, report};
 
 /// How many ended threads reports can still name.
@@ -40,6 +42,7 @@ pub(crate) struct Identity {
     pub number: ThreadNumber,
     /// Who created it, and where.
     pub origin: Option<(ThreadNumber, StackId)>,
+    pub board: Board,
 }
 
 /// One thread's use of one id.
@@ -139,14 +142,19 @@ impl Registry {
     pub(super) fn enrol(
         &mut self,
         clocks: ThreadClocks,
+        locks: ThreadLocks,
         origin: Option<(ThreadNumber, StackId)>,
     ) -> Box<Thread> {
         let (start, number) = (clocks.stamp(), self.next_number);
         self.next_number += 1;
-        let identity = Arc::new(Identity { number, origin });
+        let identity = Arc::new(Identity {
+            number,
+            origin,
+            board: Board::default(),
+        });
         self.identities
             .insert(number, (Arc::clone(&identity), None));
-        let mut thread = Thread::new(clocks, identity, self.start_term(start, number));
+        let mut thread = Thread::new(clocks, locks, identity, self.start_term(start, number));
         thread.shadow.sheets = self.sheets.remove(&start.thread()).unwrap_or_default();
         thread
     }
@@ -154,7 +162,9 @@ impl Registry {
     /// Takes back the id of a thread that runs no more.
     pub(super) fn retire(&mut self, thread: &mut Thread) {
         let last = thread.clocks.stamp();
-        let idle = thread.log.last_epoch() != last.epoch() && thread.last_heap_call != last;
+        let idle = thread.log.last_epoch() != last.epoch()
+            && thread.last_heap_call != last
+            && !thread.locks.is_analysed();
         self.ids.retire(&thread.clocks, idle);
         if !thread.shadow.sheets.is_empty() {
             self.sheets
@@ -178,7 +188,7 @@ impl Registry {
             self.terms.remove(&key);
         }
         let budget =
-            options::history().max(options::DEFAULT_HISTORY) * ENDED_HISTORY_BYTES_PER_EVENT;
+            options::get().history.max(options::DEFAULT_HISTORY) * ENDED_HISTORY_BYTES_PER_EVENT;
         while self.ended_history_bytes as u64 > budget || self.ended_histories.len() > ENDED_THREADS
         {
             self.forget_history(0);

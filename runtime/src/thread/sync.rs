@@ -3,12 +3,11 @@
 //! Using one counts as an atomic read of it, and making or destroying it as a plain write. So a
 //! use that races with either, or with freeing its memory, is reported.
 
-use racewarden_engine::{LoadOrder, LockMode, StoreOrder};
+use racewarden_engine::{Atomic, LoadOrder, StoreOrder, ThreadClocks};
 use racewarden_report::raw::Action;
 
 use super::Thread;
-use crate::history::HeldLock;
-use crate::shadow::Object;
+use crate::shadow::{HeldObject, Object};
 use crate::stacks::Site;
 
 /// The size of the smallest such object, a spin lock.
@@ -17,8 +16,8 @@ const OBJECT_BYTES: usize = 4;
 impl Thread {
     /// The object at `address` is initialised or destroyed.
     pub(crate) fn resets(&mut self, site: Site, address: usize) {
+        Object::reset(address, &mut self.shadow);
         self.write(site, address, OBJECT_BYTES);
-        Object::reset(address);
     }
 
     /// The object at `address` is used.
@@ -36,47 +35,13 @@ impl Thread {
         })
     }
 
-    /// The thread has taken a lock.
-    #[inline(never)]
-    pub(crate) fn locked(&mut self, site: Site, address: usize, mode: LockMode) {
-        if self.has_news(address) {
-            Object::lock(address, &mut self.shadow)
-                .lock()
-                .lock(&mut self.clocks, mode);
-        }
-        self.uses(site, address);
-        self.log.locked(HeldLock { address, mode });
-    }
-
-    /// The thread is about to give up a lock. Tells whether it held it.
-    #[inline(never)]
-    pub(crate) fn unlocking(&mut self, site: Site, address: usize) -> bool {
-        self.uses(site, address);
-        let held = self.log.unlocked(address);
-        self.pass_on(address, held.map_or(LockMode::Exclusive, |lock| lock.mode));
-        held.is_some()
-    }
-
-    #[inline(always)]
-    fn pass_on(&mut self, address: usize, mode: LockMode) {
-        Object::lock(address, &mut self.shadow)
-            .lock()
-            .unlock(&mut self.clocks, mode);
-        self.after_release();
-    }
-
-    /// The thread ends. If it holds a robust mutex, the next owner comes after it.
-    pub(super) fn abandon_locks(&mut self) {
-        for lock in self.log.locks().to_vec() {
-            self.pass_on(lock.address, lock.mode);
-        }
-    }
-
     /// All that the thread has done happens before later acquires of `address`.
     pub(crate) fn release(&mut self, address: usize) {
-        Object::lock(address, &mut self.shadow)
-            .atomic()
-            .modify(&mut self.clocks, StoreOrder::Release);
+        let mut object = Object::lock(address, &mut self.shadow);
+        self.in_each_order(&mut object, false, |atomic, clocks| {
+            atomic.modify(clocks, StoreOrder::Release)
+        });
+        drop(object);
         self.after_release();
     }
 
@@ -84,9 +49,26 @@ impl Thread {
     #[inline]
     pub(crate) fn acquire(&mut self, address: usize) {
         if self.has_news(address) {
-            Object::lock(address, &mut self.shadow)
-                .atomic()
-                .load(&mut self.clocks, LoadOrder::Acquire);
+            let mut object = Object::lock(address, &mut self.shadow);
+            self.in_each_order(&mut object, false, |atomic, clocks| {
+                atomic.load(clocks, LoadOrder::Acquire)
+            });
+        }
+    }
+
+    /// Takes a step in happens-before, and in the order of the lockset analysis unless the step
+    /// `passes_lock`.
+    #[inline(always)]
+    pub(super) fn in_each_order(
+        &mut self,
+        object: &mut HeldObject,
+        passes_lock: bool,
+        step: impl Fn(&mut Atomic, &mut ThreadClocks),
+    ) {
+        step(object.atomic(), &mut self.clocks);
+        if let Some(clocks) = self.unlocked_clocks().filter(|_| !passes_lock) {
+            std::hint::cold_path();
+            step(&mut object.unlocked().atomic, clocks);
         }
     }
 }

@@ -8,6 +8,7 @@ mod formats;
 mod gate;
 mod help;
 mod linking;
+mod locks;
 mod run;
 mod suppressions;
 mod wrapper;

@@ -10,3 +10,15 @@ pub(crate) const PAGE_BYTES: usize = 4096;
 
 /// Linux hands out no address above this many bits unless a program asks for one.
 pub(crate) const ADDRESS_BITS: u32 = 47;
+
+/// Where a signal interrupted its thread.
+///
+/// # Safety
+///
+/// `context` is the third argument of a signal handler.
+pub(crate) unsafe fn interrupted_pc(context: *mut std::ffi::c_void) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs[libc::REG_RIP as usize] as usize
+    }
+}

@@ -1,0 +1,369 @@
+//! Tells from the names of functions which code belongs to Rust's locks.
+//!
+//! Those locks are plain atomics and a futex, so only debug information sets them apart. Each
+//! return address is looked up once, and only in modules that hold Rust code.
+
+use racewarden_engine::LockMode;
+use racewarden_symbolize::{Module, Symbolizer};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use crate::report::{self, REPORTER, Warning};
+use crate::sys::lock::Mutex;
+use crate::sys::modules;
+
+/// A type whose methods are recognised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Family {
+    Mutex,
+    RwLock,
+    Condvar,
+}
+
+/// What a method does, if it is the one that was called from outside its type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// Takes the lock, waiting for as long as it must.
+    Lock(LockMode),
+    /// Takes the lock at once or within some time, or fails.
+    TryLock(LockMode),
+    /// Gives up a hold in this mode, or in either.
+    Unlock(Option<LockMode>),
+    /// Gives up the hold, and has the lock in this mode without a break.
+    Convert(LockMode),
+    Wait,
+    Notify,
+    Other,
+}
+
+/// A function, inlined or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Frame {
+    /// `is_slow` marks the part that may block or wake others. It is never inlined.
+    Method {
+        family: Family,
+        role: Role,
+        is_slow: bool,
+    },
+    /// The queues under parking_lot's types.
+    Parker,
+    /// A lock type that programs name. It does nothing atomic but for poisoning.
+    Wrapper,
+    /// The loop of libtest that waits for tests.
+    Harness,
+    /// A channel or a task queue, whose locks hand data over by design.
+    Channel,
+    /// The rest of `std`, and the layers over parking_lot's raw locks.
+    Library,
+    Program,
+}
+
+const FAMILIES: [(&str, Family); 7] = [
+    ("std::sys::sync::mutex::futex::Mutex", Family::Mutex),
+    ("std::sys::sync::rwlock::futex::RwLock", Family::RwLock),
+    ("std::sys::sync::condvar::futex::Condvar", Family::Condvar),
+    ("parking_lot::raw_mutex::RawMutex", Family::Mutex),
+    ("parking_lot::raw_rwlock::RawRwLock", Family::RwLock),
+    ("parking_lot::condvar::Condvar", Family::Condvar),
+    ("parking_lot::raw_condvar::RawCondvar", Family::Condvar),
+];
+
+/// Code that only passes calls on.
+const GLUE: [&str; 6] = [
+    "core::",
+    "std::thread::local::",
+    "std::sys::thread_local::",
+    "std::sys::pal::unix::futex::",
+    "std::sys::futex::",
+    "std::sys::sync::futex::",
+];
+
+const WRAPPERS: [&str; 6] = [
+    "std::sync::poison::mutex::Mutex<",
+    "std::sync::poison::rwlock::RwLock<",
+    "std::sync::mutex::Mutex<",
+    "std::sync::rwlock::RwLock<",
+    "std::sync::nonpoison::mutex::Mutex<",
+    "std::sync::nonpoison::rwlock::RwLock<",
+];
+
+const CHANNELS: [&str; 8] = [
+    "std::sync::mpmc::",
+    "crossbeam_channel::",
+    "flume::",
+    "async_channel::",
+    "futures_channel::",
+    "event_listener::",
+    "tokio::",
+    "rayon_core::",
+];
+
+/// The last part of a path that is not a closure or a list of generic arguments.
+fn method_name(path: &str) -> &str {
+    let mut depth = 0usize;
+    let is_nested = |c: char| {
+        depth = if c == '<' { depth + 1 } else { depth };
+        let nested = depth != 0;
+        depth = if c == '>' {
+            depth.saturating_sub(1)
+        } else {
+            depth
+        };
+        nested || c == ':'
+    };
+    path.split(is_nested)
+        .filter(|part| !part.is_empty() && !part.starts_with('{'))
+        .last()
+        .unwrap_or("")
+}
+
+fn role(family: Family, method: &str) -> Role {
+    let has = |part: &str| method.contains(part);
+    let is_shared = family == Family::RwLock && (has("read") || has("shared") || has("upgradable"));
+    let mode = if is_shared {
+        LockMode::Shared
+    } else {
+        LockMode::Exclusive
+    };
+    match family {
+        Family::Condvar if has("notify") => Role::Notify,
+        Family::Condvar if has("wait") => Role::Wait,
+        Family::Condvar => Role::Other,
+        _ if has("downgrade") => Role::Convert(LockMode::Shared),
+        _ if has("upgrade") => Role::Convert(LockMode::Exclusive),
+        _ if has("unlock") => Role::Unlock(Some(mode).filter(|_| !has("upgradable"))),
+        _ if method.starts_with("try_") => Role::TryLock(mode),
+        _ if method.starts_with("lock")
+            || method.starts_with("read")
+            || method.starts_with("write") =>
+        {
+            Role::Lock(mode)
+        }
+        _ => Role::Other,
+    }
+}
+
+/// `None` for glue.
+fn classify(function: &str) -> Option<Frame> {
+    let path = function.trim_start_matches('<');
+    let is_in = |prefixes: &[&str]| prefixes.iter().any(|prefix| path.starts_with(prefix));
+    let method = method_name(function);
+    if let Some(&(_, family)) = FAMILIES.iter().find(|(name, _)| path.starts_with(name)) {
+        let is_slow = [
+            "contended",
+            "slow",
+            "wake",
+            "wait_optional_timeout",
+            "wait_until_internal",
+        ];
+        let is_slow =
+            is_slow.iter().any(|part| method.contains(part)) && !method.starts_with("try_lock");
+        return Some(Frame::Method {
+            family,
+            role: role(family, method),
+            is_slow,
+        });
+    }
+    Some(if is_in(&GLUE) {
+        return None;
+    } else if is_in(&["parking_lot_core::"]) {
+        Frame::Parker
+    } else if is_in(&WRAPPERS) && ["lock", "read", "write"].contains(&method) {
+        Frame::Wrapper
+    } else if is_in(&["test::run_tests", "test::console::run_tests_console"]) {
+        Frame::Harness
+    } else if is_in(&CHANNELS) {
+        Frame::Channel
+    } else if is_in(&["std::", "alloc::", "lock_api::", "parking_lot::"]) {
+        Frame::Library
+    } else {
+        Frame::Program
+    })
+}
+
+/// The functions at one return address, innermost first and without glue.
+pub(crate) type Frames = &'static [Frame];
+
+const PROGRAM: Frames = &[Frame::Program];
+
+pub(crate) struct Catalogue {
+    known: FxHashMap<usize, Frames>,
+    /// Each module that has been met, and whether it holds Rust code.
+    modules: Vec<(Module, bool)>,
+}
+
+pub(crate) static CATALOGUE: Mutex<Catalogue> = Mutex::new(Catalogue {
+    known: FxHashMap::with_hasher(FxBuildHasher),
+    modules: Vec::new(),
+});
+
+/// Only used while the reporter is locked.
+static SYMBOLIZER: Mutex<Symbolizer> = Mutex::new(Symbolizer::new());
+
+/// The module of `pc`, if it holds Rust code.
+fn rust_module(pc: usize) -> Option<Module> {
+    let holds_pc = |module: &Module| module.contains(pc as u64);
+    let known = CATALOGUE
+        .lock()
+        .modules
+        .iter()
+        .find(|known| holds_pc(&known.0))
+        .cloned();
+    let (module, has_rust) = known.or_else(|| {
+        // No lock of ours is held, as the program may be calling us with the loader's.
+        let mut found = None;
+        report::unobserved(|| {
+            found = modules::list().into_iter().find(holds_pc).map(|module| {
+                let has_rust = racewarden_symbolize::has_rust_code(&module);
+                (module, has_rust)
+            });
+        });
+        CATALOGUE.lock().modules.extend(found.clone());
+        found
+    })?;
+    has_rust.then_some(module)
+}
+
+fn read_debug_information(module: &Module, pc: usize) -> Frames {
+    let mut frames = Vec::new();
+    REPORTER
+        .lock()
+        .on_own_stack(|_| frames = SYMBOLIZER.lock().code(module, pc as u64 - 1).frames);
+    if frames.iter().all(|frame| frame.file.is_none()) {
+        report::warn_later(Warning::RustWithoutDebugInformation);
+    }
+    let names = frames
+        .iter()
+        .map(|frame| frame.function.as_deref().unwrap_or(""));
+    names.filter_map(classify).collect::<Vec<Frame>>().leak()
+}
+
+/// What lies at `pc`.
+pub(crate) fn at(pc: usize) -> Frames {
+    let known = CATALOGUE.lock().known.get(&pc).copied();
+    known.unwrap_or_else(|| {
+        let frames = rust_module(pc).map_or(PROGRAM, |module| read_debug_information(&module, pc));
+        CATALOGUE.lock().known.insert(pc, frames);
+        frames
+    })
+}
+
+/// Whether `stack`, read outwards, comes to `wanted` before it comes to the program's own code.
+pub(crate) fn is_called_by(stack: &[u64], wanted: Frame) -> bool {
+    let frames = stack.iter().flat_map(|&pc| at(pc as usize));
+    frames
+        .take_while(|&&frame| frame != Frame::Program)
+        .any(|&frame| frame == wanted)
+}
+
+/// The part of the catalogue that one thread has used lately.
+#[derive(Default)]
+pub(super) struct Cache {
+    /// Empty, or a power of two long.
+    entries: Box<[(usize, Frames)]>,
+    misses: usize,
+}
+
+impl Cache {
+    #[inline(always)]
+    fn index(&self, pc: usize) -> usize {
+        (pc ^ pc >> 11) & self.entries.len().wrapping_sub(1)
+    }
+
+    #[inline(always)]
+    pub(super) fn at(&mut self, pc: usize) -> Frames {
+        match self.entries.get(self.index(pc)) {
+            Some(&(known, frames)) if known == pc => frames,
+            _ => self.fetch(pc),
+        }
+    }
+
+    #[cold]
+    fn fetch(&mut self, pc: usize) -> Frames {
+        self.misses += 1;
+        if self.misses > self.entries.len() && self.entries.len() < 1 << 14 {
+            self.entries = vec![(0, PROGRAM); (4 * self.entries.len()).max(64)].into();
+            self.misses = 0;
+        }
+        self.entries[self.index(pc)] = (pc, at(pc));
+        self.entries[self.index(pc)].1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use LockMode::{Exclusive, Shared};
+
+    #[test]
+    fn methods_are_recognised_in_both_manglings() {
+        for (name, expected, slow) in [
+            (
+                "<std::sys::sync::mutex::futex::Mutex>::lock",
+                Role::Lock(Exclusive),
+                false,
+            ),
+            (
+                "std::sys::sync::mutex::futex::Mutex::lock_contended",
+                Role::Lock(Exclusive),
+                true,
+            ),
+            (
+                "<std::sys::sync::rwlock::futex::RwLock>::try_read::{closure#0}",
+                Role::TryLock(Shared),
+                false,
+            ),
+            (
+                "<std::sys::sync::rwlock::futex::RwLock>::spin_until::<a::b::{closure#0}>",
+                Role::Other,
+                false,
+            ),
+            (
+                "<std::sys::sync::rwlock::futex::RwLock>::write_unlock",
+                Role::Unlock(Some(Exclusive)),
+                false,
+            ),
+            (
+                "<parking_lot::raw_rwlock::RawRwLock as lock_api::rwlock::RawRwLock>::lock_shared",
+                Role::Lock(Shared),
+                false,
+            ),
+            (
+                "parking_lot::raw_rwlock::RawRwLock::lock_upgradable_slow::{{closure}}",
+                Role::Lock(Shared),
+                true,
+            ),
+            (
+                "parking_lot::raw_rwlock::RawRwLock::try_lock_shared_slow",
+                Role::TryLock(Shared),
+                false,
+            ),
+            (
+                "parking_lot::raw_rwlock::RawRwLock::downgrade_to_upgradable",
+                Role::Convert(Shared),
+                false,
+            ),
+            (
+                "parking_lot::condvar::Condvar::wait_until_internal",
+                Role::Wait,
+                true,
+            ),
+        ] {
+            let Some(Frame::Method { role, is_slow, .. }) = classify(name) else {
+                panic!("{name}")
+            };
+            assert_eq!((role, is_slow), (expected, slow), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_lock_among_generic_arguments_is_not_one() {
+        assert_eq!(
+            classify("app::with::<std::sys::sync::mutex::futex::Mutex>"),
+            Some(Frame::Program)
+        );
+        assert_eq!(
+            classify("core::ptr::drop_in_place<parking_lot::raw_mutex::RawMutex>"),
+            None
+        );
+    }
+}

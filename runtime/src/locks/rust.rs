@@ -1,0 +1,327 @@
+//! Rust's locks: what their atomic operations and futex waits mean.
+//!
+//! A lock is taken when the atomic operation of a fast path succeeds, or when a slow path returns.
+//! parking_lot hands a lock to a waiter without any operation of the waiter's, so that return is
+//! all there is to see. It is noticed when the thread next enters the runtime.
+
+use racewarden_engine::LockMode;
+use racewarden_engine::lock_order::Precedence;
+use racewarden_report::raw::Misuse;
+
+use super::frames::{Cache, Family, Frame, Role, is_called_by};
+use super::{Holder, LockSite, Rules, Taking};
+use crate::report::{self, Warning};
+use crate::shadow::Object;
+use crate::stacks::{CallMark, Site};
+use crate::thread::Thread;
+use crate::watch::Wait;
+
+/// The call into a lock type that an operation is part of.
+#[derive(Clone, Copy)]
+pub(crate) struct LockCall {
+    family: Family,
+    role: Role,
+    /// The frame of the slow path, if the operation is in one.
+    slow: Option<CallMark>,
+}
+
+/// Whose an atomic operation is.
+#[derive(Clone, Copy)]
+pub(crate) enum Owner {
+    Program,
+    /// The queues under parking_lot's types.
+    Parker,
+    Lock(LockCall),
+}
+
+impl Owner {
+    /// Whether the operation passes a lock from thread to thread.
+    #[inline(always)]
+    pub(crate) fn is_lock(self) -> bool {
+        !matches!(self, Self::Program)
+    }
+}
+
+/// A lock that the thread will hold when a slow path returns.
+#[derive(Clone, Copy)]
+struct Attempt {
+    site: LockSite,
+    how: Taking,
+    frame: CallMark,
+}
+
+#[derive(Default)]
+pub(super) struct Calls {
+    frames: Cache,
+    attempt: Option<Attempt>,
+    /// The condition variable of the latest wait, and that wait's frame.
+    waiting: Option<(usize, CallMark)>,
+}
+
+fn taking(family: Family, mode: LockMode, waits: bool) -> Taking {
+    let precedence = if family == Family::RwLock {
+        Precedence::Writers
+    } else {
+        Precedence::Readers
+    };
+    Taking {
+        mode,
+        waits,
+        precedence,
+        rules: Rules::Rust,
+    }
+}
+
+impl Thread {
+    /// Comes before each atomic operation. `releases` says that it writes with release order.
+    #[inline(always)]
+    pub(crate) fn before_atomic(&mut self, site: Site, address: usize, releases: bool) -> Owner {
+        self.finish_rust_call();
+        let owner = match self.locks.rust.frames.at(site.pc) {
+            [Frame::Program | Frame::Library | Frame::Channel, ..] => Owner::Program,
+            // std's lock at thread start shows its slow path in such a region, but not its unlock.
+            _ if self.ignoring != 0 => Owner::Program,
+            _ => self.owner_at(site.pc, false),
+        };
+        match owner {
+            Owner::Lock(call) => self.before_lock_operation(site, address, call),
+            Owner::Program if releases && !self.log.holds().is_empty() => {
+                self.release_unrecognised(address)
+            }
+            _ => {}
+        }
+        owner
+    }
+
+    /// Comes after a read-modify-write with acquire order has succeeded.
+    #[inline(always)]
+    pub(crate) fn after_atomic_acquire(&mut self, site: Site, address: usize, owner: Owner) {
+        let Owner::Lock(LockCall { family, role, slow }) = owner else {
+            return;
+        };
+        let how = match (role, slow) {
+            (Role::Lock(mode), None) => taking(family, mode, true),
+            // A writer with a time limit may still give up waiting for the readers.
+            (Role::TryLock(LockMode::Exclusive), Some(_)) if family == Family::RwLock => return,
+            (Role::TryLock(mode), _) => taking(family, mode, false),
+            _ => return,
+        };
+        self.locks.rust.attempt = None;
+        let stack = self.stack_id(site);
+        self.took_rust_lock(LockSite { address, stack }, how);
+    }
+
+    /// Reads the stack outwards from `pc`. With `in_parker`, it goes on through parking_lot's queues.
+    #[inline(never)]
+    fn owner_at(&mut self, pc: usize, in_parker: bool) -> Owner {
+        let mut call: Option<LockCall> = None;
+        let mut marks = self.calls.marks();
+        let mut next = Some(pc);
+        'frames: while let Some(pc) = next {
+            // The mark of the function that holds `pc` has that function's return address.
+            let mark = marks.next();
+            next = mark.map(CallMark::pc);
+            for &frame in self.locks.rust.frames.at(pc) {
+                match (frame, call) {
+                    (Frame::Parker, None) if !in_parker => return Owner::Parker,
+                    (Frame::Parker, _) => {}
+                    (
+                        Frame::Method {
+                            family,
+                            role,
+                            is_slow,
+                        },
+                        _,
+                    ) if call.is_none_or(|call| call.family == family) => {
+                        let slow = mark.filter(|_| is_slow).or(call.and_then(|call| call.slow));
+                        call = Some(LockCall { family, role, slow });
+                    }
+                    (Frame::Wrapper, None) => {
+                        report::warn_later(Warning::RustLocksUnknown);
+                        break 'frames;
+                    }
+                    _ => break 'frames,
+                }
+            }
+        }
+        call.map_or(Owner::Program, Owner::Lock)
+    }
+
+    #[inline(never)]
+    fn before_lock_operation(&mut self, site: Site, address: usize, call: LockCall) {
+        match (call.role, call.slow) {
+            (Role::Lock(mode), Some(frame)) => {
+                // The first operation of a slow path is on the lock's own address.
+                if self
+                    .locks
+                    .rust
+                    .attempt
+                    .is_none_or(|attempt| attempt.frame != frame)
+                {
+                    let site = LockSite {
+                        address,
+                        stack: self.stack_id(site),
+                    };
+                    self.locks.rust.attempt = Some(Attempt {
+                        site,
+                        how: taking(call.family, mode, true),
+                        frame,
+                    });
+                }
+            }
+            (Role::Unlock(mode), None) => self.release_rust_lock(site, address, mode),
+            (Role::Convert(mode), None) => {
+                if let Some(index) = self.index_of_lock(address) {
+                    self.give_up(index);
+                    let site = LockSite {
+                        address,
+                        stack: self.stack_id(site),
+                    };
+                    self.took_rust_lock(site, taking(call.family, mode, false));
+                }
+            }
+            (Role::Wait, Some(frame)) => self.locks.rust.waiting = Some((address, frame)),
+            (Role::Notify, _) => self.notifies(),
+            _ => {}
+        }
+    }
+
+    fn took_rust_lock(&mut self, site: LockSite, how: Taking) {
+        if how.mode == LockMode::Exclusive
+            && self
+                .log
+                .holds()
+                .iter()
+                .next_back()
+                .is_some_and(|hold| hold.site.address == site.address)
+        {
+            self.give_up(self.log.holds().len() - 1);
+        }
+        let object = Object::lock(site.address, &mut self.shadow);
+        let is_new = object.facts.is_new();
+        let hold = self.take(object, site, how);
+        if is_new
+            && self.locks.unlocked.is_some()
+            && is_called_by(&site.stack.frames(), Frame::Channel)
+        {
+            self.make_monitor(site.address);
+        }
+        self.hold(hold, how);
+    }
+
+    fn release_rust_lock(&mut self, site: Site, address: usize, mode: Option<LockMode>) {
+        self.drop_disowned_locks();
+        let Some(index) = self.index_of_lock(address) else {
+            // The guard has come from another thread, or the lock was taken with a time limit.
+            if let Some(mut object) =
+                Object::existing(address).filter(|object| object.facts.is_held())
+            {
+                object.facts.give_up(true);
+                super::DISOWNINGS.fetch_add(1, std::sync::atomic::Ordering::Release);
+            }
+            return;
+        };
+        let waiting = self.waiting_on_condition();
+        if waiting.is_some() {
+            self.make_monitor(address);
+        }
+        let Some(hold) = self.give_up(index).map(|(_, hold)| hold) else {
+            return;
+        };
+        if let Some((_, frame)) = waiting {
+            let site = LockSite {
+                address,
+                stack: self.stack_id(site),
+            };
+            let how = taking(Family::Mutex, LockMode::Exclusive, true);
+            self.locks.rust.attempt = Some(Attempt { site, how, frame });
+        }
+        // A failed upgrade is listed as a write hold, so only this direction is certain.
+        if (hold.mode, mode) == (LockMode::Shared, Some(LockMode::Exclusive)) {
+            let holder = Holder {
+                thread: self.identity.number,
+                stack: hold.site.stack,
+            };
+            report::misuse(
+                self,
+                Some(site),
+                Misuse::WrongUnlockMode,
+                address,
+                Some(holder),
+            );
+        }
+    }
+
+    /// The optimiser may merge an unlock with other code, and so take its name away.
+    #[inline(never)]
+    fn release_unrecognised(&mut self, address: usize) {
+        const NEWEST: usize = 8;
+        let age = self
+            .log
+            .holds()
+            .iter()
+            .rev()
+            .take(NEWEST)
+            .position(|hold| hold.site.address == address);
+        if let Some(age) = age {
+            self.give_up(self.log.holds().len() - 1 - age);
+        }
+    }
+
+    fn waiting_on_condition(&self) -> Option<(usize, CallMark)> {
+        self.locks
+            .rust
+            .waiting
+            .filter(|&(_, frame)| self.calls.is_in(frame))
+    }
+
+    /// Notes the lock of a slow path that has returned.
+    #[inline(always)]
+    pub(crate) fn finish_rust_call(&mut self) {
+        if self.locks.rust.attempt.is_some() {
+            self.finish_attempt();
+        }
+    }
+
+    #[cold]
+    fn finish_attempt(&mut self) {
+        if let Some(attempt) = self
+            .locks
+            .rust
+            .attempt
+            .take_if(|attempt| !self.calls.is_in(attempt.frame))
+        {
+            self.took_rust_lock(attempt.site, attempt.how);
+        }
+    }
+
+    /// What a futex wait on `address`, made at `site`, is for.
+    pub(crate) fn futex_wait(&mut self, site: Site, address: usize) -> Wait {
+        self.finish_rust_call();
+        let (owner, attempt) = (self.owner_at(site.pc, true), self.locks.rust.attempt);
+        match (owner, attempt, self.waiting_on_condition()) {
+            (
+                Owner::Lock(LockCall {
+                    role: Role::Lock(mode),
+                    ..
+                }),
+                Some(attempt),
+                _,
+            ) => Wait::Lock {
+                address: attempt.site.address,
+                mode,
+            },
+            (
+                Owner::Lock(LockCall {
+                    role: Role::Wait, ..
+                }),
+                _,
+                Some((address, _)),
+            ) => Wait::Condition {
+                address,
+                mutex: attempt.map(|attempt| attempt.site.address),
+            },
+            _ => Wait::Futex(address),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Decides that threads are blocked for good: either they wait for each other, or every thread of
+//! the process waits and nothing from outside can wake one.
+
+use std::collections::BTreeSet;
+
+use racewarden_engine::LockMode;
+use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
+use racewarden_report::raw::ThreadNumber;
+
+use super::kernel::{self, Status};
+use super::{Blocked, Wait, dog};
+use crate::locks::frames::{self, Frame};
+use crate::report::{self, Warning};
+
+/// A thread, its notice and what the kernel said of it.
+type Sighting = (ThreadNumber, u64, Option<Status>);
+
+#[derive(Default)]
+pub(super) struct Detector {
+    /// The notices of the last round.
+    notices: BTreeSet<(ThreadNumber, u64)>,
+    /// The suspects of the last round.
+    suspects: Vec<Sighting>,
+}
+
+pub(super) fn wait_for(blocked: &[Blocked]) -> WaitFor {
+    let waiter = |thread: &Blocked| Waiter {
+        thread: thread.number,
+        needs: match thread.notice.wait {
+            Wait::Condition {
+                mutex: Some(mutex), ..
+            } => Need::Lock(mutex as u64, LockMode::Exclusive),
+            _ if thread.notice.is_timed => Need::Other,
+            Wait::Lock { address, mode } => Need::Lock(address as u64, mode),
+            Wait::Spin(address) => Need::Lock(address as u64, LockMode::Exclusive),
+            Wait::Join(other) => Need::End(other),
+            _ => Need::Other,
+        },
+        holds: thread
+            .notice
+            .holds
+            .iter()
+            .map(|hold| (hold.site.address as u64, hold.mode))
+            .collect(),
+    };
+    WaitFor::new(&blocked.iter().map(waiter).collect::<Vec<_>>())
+}
+
+impl Detector {
+    /// One round. `threads` is how many the program has that the runtime knows of.
+    pub(super) fn look(&mut self, mut blocked: Vec<Blocked>, threads: usize) {
+        let key = |thread: &Blocked| (thread.number, thread.notice.serial);
+        let earlier = std::mem::replace(&mut self.notices, blocked.iter().map(key).collect());
+        blocked.retain(|thread| earlier.contains(&key(thread)));
+
+        let graph = wait_for(&blocked);
+        let cycle = graph.cycle();
+        let everyone = || {
+            (blocked.len() >= threads && nothing_can_wake(&blocked))
+                .then(|| (0..blocked.len()).collect())
+        };
+        let members: Vec<usize> = cycle.clone().or_else(everyone).unwrap_or_default();
+        let sightings: Option<Vec<Sighting>> = members
+            .iter()
+            .map(|&index| sight(&blocked[index]))
+            .collect();
+        let earlier = std::mem::replace(&mut self.suspects, sightings.unwrap_or_default());
+        if !earlier.is_empty() && earlier == self.suspects {
+            report::deadlock(&blocked, &members, &graph, cycle.is_some());
+        }
+    }
+}
+
+/// `None` if the thread is not asleep.
+fn sight(thread: &Blocked) -> Option<Sighting> {
+    let mut status = None;
+    if !matches!(thread.notice.wait, Wait::Spin(_)) {
+        status = Some(known(Status::of(thread.kernel_id))?).filter(|status| status.is_asleep());
+        status?;
+    }
+    Some((thread.number, thread.notice.serial, status))
+}
+
+/// Passes on what /proc said, and warns if there is no /proc to ask.
+fn known<T>(answer: Option<T>) -> Option<T> {
+    if answer.is_none() && kernel::threads().is_none() {
+        report::warn_later(Warning::NoProc);
+        report::give_warnings();
+    }
+    answer
+}
+
+fn nothing_can_wake(blocked: &[Blocked]) -> bool {
+    let own = dog::KERNEL_ID.load(std::sync::atomic::Ordering::Relaxed);
+    let check = || {
+        if blocked
+            .iter()
+            .any(|thread| thread.notice.is_timed && !is_test_harness(thread))
+            || Status::of(own)?.may_run_a_handler()
+        {
+            return Some(false);
+        }
+        let shared = kernel::shared_memory()?;
+        let is_shared = |address: usize| shared.iter().any(|bytes| bytes.contains(&address));
+        let waiting: BTreeSet<_> = blocked
+            .iter()
+            .map(|thread| thread.kernel_id)
+            .chain([own])
+            .collect();
+        let is_stuck =
+            |id: &_| waiting.contains(id) || Status::of(*id).is_some_and(Status::has_ended);
+        Some(
+            kernel::threads()?.iter().all(is_stuck)
+                && !blocked
+                    .iter()
+                    .filter_map(|thread| address_of(thread.notice.wait))
+                    .any(is_shared),
+        )
+    };
+    known(check()) == Some(true)
+}
+
+fn address_of(wait: Wait) -> Option<usize> {
+    match wait {
+        Wait::Lock { address, .. } | Wait::Condition { address, .. } => Some(address),
+        Wait::Spin(address)
+        | Wait::Semaphore(address)
+        | Wait::Barrier(address)
+        | Wait::Futex(address) => Some(address),
+        Wait::Join(_) | Wait::Nothing => None,
+    }
+}
+
+/// libtest waits for its tests with a time limit, but only to say that they are slow.
+fn is_test_harness(thread: &Blocked) -> bool {
+    if !matches!(thread.notice.wait, Wait::Futex(_)) {
+        return false;
+    }
+    // The innermost frame is the interceptor's.
+    let stack = thread.notice.stack.frames();
+    frames::is_called_by(stack.get(1..).unwrap_or_default(), Frame::Harness)
+}

@@ -1,0 +1,126 @@
+//! The watchdog's thread. It starts when a thread first blocks, and ends before the last thread
+//! does, so that the process still ends with that one.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, AtomicUsize, Ordering};
+
+use rustix::thread::futex;
+use rustix::time::Timespec;
+
+use super::deadlock::Detector;
+use super::{Blocked, snapshot};
+use crate::report::{self, Warning};
+use crate::sys::lock;
+use crate::thread::{self, REGISTRY};
+
+/// A deadlock is reported when it looks the same on two rounds with a look at the kernel, which
+/// follow the round that first saw its notices.
+const ROUND: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 250_000_000,
+};
+
+const ABSENT: u32 = 0;
+const WATCHING: u32 = 1;
+const SNAPSHOT_WANTED: u32 = 2;
+const LEAVING: u32 = 3;
+
+static STATE: AtomicU32 = AtomicU32::new(ABSENT);
+static HANDLE: AtomicU64 = AtomicU64::new(0);
+pub(super) static KERNEL_ID: AtomicI32 = AtomicI32::new(0);
+
+/// How many of the program's threads have started and not ended.
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+fn change_state(from: u32, to: u32) -> bool {
+    let changed = STATE
+        .compare_exchange(from, to, Ordering::AcqRel, Ordering::Acquire)
+        .is_ok();
+    if changed {
+        lock::wake(&STATE, 1);
+    }
+    changed
+}
+
+/// Called by a busy thread.
+#[inline]
+pub(super) fn start() {
+    if STATE.load(Ordering::Relaxed) == ABSENT && change_state(ABSENT, WATCHING) {
+        // The new thread inherits the mask that blocks every signal.
+        report::unobserved(|| {
+            let mut handle = 0;
+            // SAFETY: `watch` takes no argument.
+            match unsafe { libc::pthread_create(&mut handle, std::ptr::null(), watch, null_mut()) }
+            {
+                0 => HANDLE.store(handle, Ordering::Release),
+                _ => report::warn_later(Warning::NoWatchdog),
+            }
+        });
+    }
+}
+
+pub(super) fn ask_for_snapshot() {
+    change_state(WATCHING, SNAPSHOT_WANTED);
+}
+
+pub(crate) fn thread_started() {
+    THREADS.fetch_add(1, Ordering::Relaxed);
+}
+
+/// Called by a busy thread.
+pub(crate) fn thread_ended() {
+    if THREADS.fetch_sub(1, Ordering::AcqRel) == 1 && change_state(WATCHING, LEAVING) {
+        let handle = HANDLE.swap(0, Ordering::Acquire);
+        if handle != 0 {
+            // SAFETY: the handle is the watchdog's, and was taken for this one join.
+            report::unobserved(|| _ = unsafe { libc::pthread_join(handle, null_mut()) });
+        }
+        STATE.store(ABSENT, Ordering::Release);
+    }
+}
+
+/// The child of a fork has one thread, and no watchdog. Called by a busy thread.
+pub(crate) fn forked() {
+    THREADS.store(1, Ordering::Relaxed);
+    HANDLE.store(0, Ordering::Relaxed);
+    KERNEL_ID.store(0, Ordering::Relaxed);
+    STATE.store(ABSENT, Ordering::Relaxed);
+    if snapshot::signal().is_some() {
+        start();
+    }
+}
+
+/// The threads that have a notice, in order of their numbers.
+pub(super) fn blocked_threads() -> Vec<Blocked> {
+    let registry = REGISTRY.lock();
+    let blocked = registry.running().filter_map(|identity| {
+        Some(Blocked {
+            number: identity.number,
+            notice: identity.board.notice.lock().clone()?,
+            kernel_id: identity.board.kernel_id.load(Ordering::Relaxed),
+        })
+    });
+    blocked.collect()
+}
+
+extern "C" fn watch(_: *mut c_void) -> *mut c_void {
+    thread::stand_aside();
+    KERNEL_ID.store(
+        rustix::thread::gettid().as_raw_nonzero().get(),
+        Ordering::Relaxed,
+    );
+    let _ = rustix::thread::set_name(c"racewarden");
+    let mut detector = Detector::default();
+    loop {
+        let _ = futex::wait(&STATE, futex::Flags::PRIVATE, WATCHING, Some(&ROUND));
+        match STATE.load(Ordering::Acquire) {
+            LEAVING => return null_mut(),
+            SNAPSHOT_WANTED => {
+                snapshot::take();
+                STATE.store(WATCHING, Ordering::Release);
+            }
+            _ => detector.look(blocked_threads(), THREADS.load(Ordering::Relaxed)),
+        }
+    }
+}
