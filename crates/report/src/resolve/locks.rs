@@ -12,25 +12,45 @@ const MOST_NAMES: usize = 4;
 
 impl Draft<'_> {
     pub(super) fn inversion(mut self, raw: &[RawEdge]) -> Finding {
+        // Such a writer holds nothing of the cycle, but the next reader cannot pass it.
+        let is_queued = |edge: &RawEdge| edge.held == edge.wanted;
         for edge in raw {
             let wanted = self.event("lock", &by(edge.thread, &edge.wanted.taken_at));
-            let held = self.event("earlier lock", &by(edge.thread, &edge.held.taken_at));
+            let held = match is_queued(edge) {
+                true => wanted,
+                false => self.event("earlier lock", &by(edge.thread, &edge.held.taken_at)),
+            };
             self.edges.push(Edge { held, wanted });
         }
         let mut names = Vec::new();
         for (edge, Edge { held, wanted }) in raw.iter().zip(self.edges.clone()) {
-            let first = self.lock(&edge.held.lock);
-            names.push(global_name(&first.place));
             self.stacks[wanted].object = Some(Object::Lock(self.lock(&edge.wanted.lock)));
-            self.stacks[wanted].locks = Some(vec![first.clone()]);
-            self.stacks[held].object = Some(Object::Lock(first));
+            if !is_queued(edge) {
+                let first = self.lock(&edge.held.lock);
+                names.push(global_name(&first.place));
+                self.stacks[wanted].locks = Some(vec![first.clone()]);
+                self.stacks[held].object = Some(Object::Lock(first));
+            }
         }
-        let locks = listed(names).unwrap_or_else(|| format!("{} locks", raw.len()));
-        let orders = match raw.len() {
-            2 => "in both orders",
-            _ => "in a circular order",
+        let count = names.len();
+        let locks = listed(names);
+        let message = if count == 1 {
+            let lock = locks.unwrap_or_else(|| "a lock".into());
+            format!("{lock} is read-locked twice, which can deadlock behind a waiting writer")
+        } else {
+            let locks = locks.unwrap_or_else(|| format!("{count} locks"));
+            let orders = if count == 2 {
+                "in both orders"
+            } else {
+                "in a circular order"
+            };
+            let cause = if count < raw.len() {
+                " behind a waiting writer"
+            } else {
+                ""
+            };
+            format!("{locks} are taken {orders}, which can deadlock{cause}")
         };
-        let message = format!("{locks} are taken {orders}, which can deadlock");
         self.finish(Kind::LockOrderInversion, message, None, None)
     }
 
