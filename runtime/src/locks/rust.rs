@@ -152,22 +152,11 @@ impl Thread {
         match (call.role, call.slow) {
             (Role::Lock(mode), Some(frame)) => {
                 // The first operation of a slow path is on the lock's own address.
-                if self
-                    .locks
-                    .rust
-                    .attempt
-                    .is_none_or(|attempt| attempt.frame != frame)
-                {
-                    let site = LockSite {
-                        address,
-                        stack: self.stack_id(site),
-                    };
-                    self.locks.rust.attempt = Some(Attempt {
-                        site,
-                        how: taking(call.family, mode, true),
-                        frame,
-                    });
+                if self.locks.rust.attempt.is_some_and(|attempt| attempt.frame == frame) {
+                    return;
                 }
+                let site = LockSite { address, stack: self.stack_id(site) };
+                self.locks.rust.attempt = Some(Attempt { site, how: taking(call.family, mode, true), frame });
             }
             (Role::Unlock(mode), None) => self.release_rust_lock(site, address, mode),
             (Role::Convert(mode), None) => {

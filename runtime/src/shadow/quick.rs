@@ -63,12 +63,14 @@ impl Word {
         }
     }
 
-    /// Whether no write in the pair or the second plane races with a read, and there are no others.
+    /// Whether it is plain, without opening a list, that no write races with a read.
     #[inline(always)]
     pub(super) fn writes_allow(self, write: Value, read: Cell, clock: &VectorClock) -> bool {
         if write.has(MORE_WRITES) {
             let second = self.second_write().get();
-            if second.has(LISTED) || second.cell().races_with(read, clock) {
+            if second.has(LISTED) {
+                return second.is_list_of_one_thread() && write.cell().precedes(read, clock);
+            } else if second.cell().races_with(read, clock) {
                 return false;
             }
         }

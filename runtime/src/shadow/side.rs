@@ -5,7 +5,7 @@ use racewarden_engine::{Cell, VectorClock};
 use smallvec::SmallVec;
 
 use super::Word;
-use super::slot::{LISTED, Value};
+use super::slot::{LISTED, ONE_THREAD, Value};
 use crate::sys::latch::{Held, Latched};
 use crate::sys::lock::Mutex;
 use crate::sys::pool::{Pool, Stash};
@@ -135,7 +135,7 @@ impl Side {
     pub(super) fn close(self, lists: &mut Stash<List>) -> Value {
         match self.list {
             None => Value::new(self.second, 0),
-            Some(list) => close_list(list, lists),
+            Some(list) => close_list(list, self.first, lists),
         }
     }
 }
@@ -148,10 +148,12 @@ fn new_list(key: usize, cells: [Cell; 2], lists: &mut Stash<List>) -> Held<'stat
 }
 
 #[inline]
-fn close_list(mut list: Held<'static, Cells>, lists: &mut Stash<List>) -> Value {
+fn close_list(mut list: Held<'static, Cells>, first: Cell, lists: &mut Stash<List>) -> Value {
     let record = list.record();
     if list.len() > 1 {
-        return Value((std::ptr::from_ref(record) as u64) << LIST_SHIFT | LISTED);
+        let is_older = |cell: &Cell| cell.thread() == first.thread() && cell.stamp() <= first.stamp();
+        let flags = LISTED | if list.iter().all(is_older) { ONE_THREAD } else { 0 };
+        return Value((std::ptr::from_ref(record) as u64) << LIST_SHIFT | flags);
     }
     let last = list.pop().unwrap_or(Cell::EMPTY);
     list.give_to(0);

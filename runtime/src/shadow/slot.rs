@@ -20,6 +20,9 @@ pub(super) const OBJECTS: u64 = 1 << 14;
 /// In a second slot: its upper bits are the address of a list, not a cell.
 pub(super) const LISTED: u64 = 1 << 15;
 
+/// Beside `LISTED`: the listed cells are all of the thread whose cell is in the pair, and no newer.
+pub(super) const ONE_THREAD: u64 = 1;
+
 const _: () = assert!(LOCKED | MORE_WRITES | MORE_READS | SHEETS | OBJECTS | LISTED == Cell::SPARE);
 
 /// The write cell of a freed block. Every access races with it, so none takes a quick path.
@@ -54,6 +57,12 @@ impl Value {
     #[inline(always)]
     pub(super) const fn flags(self) -> u64 {
         self.0 & Cell::SPARE
+    }
+
+    /// Whether this is a list that has nothing but older cells of the pair's thread.
+    #[inline(always)]
+    pub(super) const fn is_list_of_one_thread(self) -> bool {
+        self.0 & (LISTED | ONE_THREAD) == LISTED | ONE_THREAD
     }
 
     /// Whether any of `flags` is set.

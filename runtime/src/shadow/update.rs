@@ -49,11 +49,14 @@ impl Slots {
     fn belong_to(&self, access: Cell) -> bool {
         let own = |value: Value| value.cell().thread() == access.thread();
         let foreign = |value: Value| !own(value) & !value.cell().is_empty();
+        let foreign_second = |value: Value| match value.has(LISTED) {
+            true => !value.is_list_of_one_thread(),
+            false => foreign(value),
+        };
         (own(self.write) | own(self.read))
             & !(foreign(self.write) | foreign(self.read))
-            & !(foreign(self.second_write) | foreign(self.second_read))
+            & !(foreign_second(self.second_write) | foreign_second(self.second_read))
             & !self.write.has(LOCKED | SHEETS)
-            & !self.has_lists()
     }
 
     /// Whether plain writes hold all the bytes of `access`. What races with the block's allocation
@@ -188,7 +191,10 @@ impl Word {
         } else {
             slots.write.cell()
         };
-        let mut writes = Side::open::<LISTS>(self, true, first_write, slots.second_write);
+        // A read has no business with a list of writes that all happen before it.
+        let skips_list = LISTS && !access.is_write() && slots.second_write.is_list_of_one_thread() && first_write.precedes(access, clock);
+        let second_write = if skips_list { Value::EMPTY } else { slots.second_write };
+        let mut writes = Side::open::<LISTS>(self, true, first_write, second_write);
         let mut reads = Side::open::<LISTS>(self, false, slots.read.cell(), slots.second_read);
         let mut flags = slots.write.flags() & (SHEETS | OBJECTS);
         let mut kept = access;
@@ -226,7 +232,9 @@ impl Word {
             writes.close(&mut local.lists),
             reads.close(&mut local.lists),
         );
-        if second_write != Value::EMPTY {
+        if skips_list {
+            flags |= MORE_WRITES;
+        } else if second_write != Value::EMPTY {
             self.second_write().change(slots.second_write, second_write);
             flags |= MORE_WRITES;
         }

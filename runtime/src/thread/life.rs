@@ -219,6 +219,11 @@ impl Thread {
         registry.change_life(self.identity.number, |life| life.stack = stack);
     }
 
+    fn come_after_all(&mut self, registry: &mut Registry) {
+        registry.ids.leave_only(&mut self.clocks);
+        self.locks.change_clocks(|clocks| registry.ids.leave_only(clocks));
+    }
+
     /// Takes a new id, as the old one has no epochs left.
     #[cold]
     pub(super) fn rename(&mut self) {
@@ -287,7 +292,10 @@ unsafe extern "C" fn exiting(rounds: *mut c_void) {
         REGISTRY.lock().change_life(thread.identity.number, |life| {
             life.exiting = Some(kernel_id())
         });
-        watch::thread_ended();
+        if watch::thread_ended() {
+            // The exit handlers will run on this thread, once every other has ended.
+            thread.come_after_all(&mut REGISTRY.lock());
+        }
     });
 }
 
@@ -344,10 +352,7 @@ pub(crate) fn forked(survivor: &mut Thread) {
     registry.lives.retain(|&number, _| number == own);
     registry.handles.retain(|_, number| *number == own);
     registry.dying.clear();
-    registry.ids.leave_only(&mut survivor.clocks);
-    survivor
-        .locks
-        .change_clocks(|clocks| registry.ids.leave_only(clocks));
+    survivor.come_after_all(&mut registry);
     survivor
         .identity
         .board

@@ -68,9 +68,10 @@ pub(crate) fn thread_started() {
     THREADS.fetch_add(1, Ordering::Relaxed);
 }
 
-/// Called by a busy thread.
-pub(crate) fn thread_ended() {
-    if THREADS.fetch_sub(1, Ordering::AcqRel) == 1 && change_state(WATCHING, LEAVING) {
+/// Called by a busy thread. Tells whether it was the last.
+pub(crate) fn thread_ended() -> bool {
+    let is_last = THREADS.fetch_sub(1, Ordering::AcqRel) == 1;
+    if is_last && change_state(WATCHING, LEAVING) {
         let handle = HANDLE.swap(0, Ordering::Acquire);
         if handle != 0 {
             // SAFETY: the handle is the watchdog's, and was taken for this one join.
@@ -78,6 +79,7 @@ pub(crate) fn thread_ended() {
         }
         STATE.store(ABSENT, Ordering::Release);
     }
+    is_last
 }
 
 /// The child of a fork has one thread, and no watchdog. Called by a busy thread.
