@@ -19,6 +19,10 @@ type Strings = *const *const c_char;
 static START: unsafe extern "C" fn(c_int, Strings, Strings) = start;
 
 unsafe extern "C" {
+    fn fcloseall() -> c_int;
+    fn _IO_list_lock();
+    fn _IO_list_unlock();
+    fn _IO_list_resetlock();
     fn __cxa_atexit(
         handler: extern "C" fn(*mut c_void),
         data: *mut c_void,
@@ -88,8 +92,9 @@ unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
 extern "C" fn at_exit(_: *mut c_void) {
     Thread::try_with(|_| thread::report_leaks());
     if let Some(status) = report::conclude() {
-        // SAFETY: null asks for every stream, as `exit` was about to.
-        unsafe { libc::fflush(null_mut()) };
+        // SAFETY: this is what `exit` was about to do. Unlike `fflush`, it does not wait for a thread
+        // that is blocked on a stream.
+        unsafe { fcloseall() };
         sys::exit(status);
     }
 }
@@ -111,14 +116,21 @@ static LOCKS: [&dyn ForkLock; 12] = [
 ];
 
 extern "C" fn before_fork() {
+    // glibc takes this lock next, and a thread may allocate while it has it.
+    // SAFETY: the lock is recursive, and both other handlers let go of it.
+    unsafe { _IO_list_lock() };
     Thread::start_forking(|| LOCKS.iter().for_each(|lock| lock.hold()));
 }
 
 extern "C" fn in_parent() {
     after_fork(|_| {});
+    // SAFETY: `before_fork` took the lock.
+    unsafe { _IO_list_unlock() };
 }
 
 extern "C" fn in_child() {
+    // SAFETY: this is the only thread. glibc resets the lock too, if there had been others.
+    unsafe { _IO_list_resetlock() };
     latch::free_all();
     after_fork(|survivor| {
         thread::forked(survivor);

@@ -50,6 +50,7 @@ impl DebugInfo {
                 frames.push(Frame {
                     function: name.map(String::from),
                     function_line: entry.and_then(|(unit, entry)| declaration::line(unit, entry)),
+                    declared_name: entry.and_then(|(unit, entry)| declaration::name(unit, entry)),
                     ..located(frame.location)
                 });
             }

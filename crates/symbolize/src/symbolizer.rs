@@ -26,6 +26,8 @@ pub struct Frame {
     pub column: Option<u32>,
     /// The line on which the function begins.
     pub function_line: Option<u32>,
+    /// The function's name without its scope, with generic arguments that its symbol may lack.
+    pub declared_name: Option<String>,
 }
 
 /// What is known of one instruction.

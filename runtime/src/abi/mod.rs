@@ -3,12 +3,38 @@
 mod access;
 mod atomics;
 
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::arch::stubs::hook_stub;
+use crate::arch::tls;
+use crate::shadow;
+use crate::sys::modules;
 use crate::thread::Thread;
 
-/// Each instrumented file calls this from a constructor, by when the runtime has started. The link
-/// step names it to pull the runtime in.
-#[unsafe(no_mangle)]
-extern "C" fn __tsan_init() {}
+hook_stub!("__tsan_init", init);
+
+/// Each instrumented file calls this before its module's other constructors. The link step names it
+/// to pull the runtime in.
+///
+/// The loader maps a library unseen, perhaps where a stack or another library has been.
+extern "C" fn init() {
+    // The start of the module that called last, and the count of loads then.
+    static LAST: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
+    let pc = tls::caller::get();
+    Thread::try_with(|thread| {
+        // The executable, which has the runtime in it, is there from the start.
+        let is_library =
+            |(extent, _): &(Range<usize>, u64)| !extent.contains(&(init as *const () as usize));
+        let Some((extent, loads)) = modules::extent_at(pc).filter(is_library) else {
+            return;
+        };
+        let now = [extent.start as u64, loads];
+        if [0, 1].map(|index| LAST[index].swap(now[index], Ordering::Relaxed)) != now {
+            shadow::forget(extent, &mut thread.shadow);
+        }
+    });
+}
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_func_entry(caller: usize) {

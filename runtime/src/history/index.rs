@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use racewarden_engine::{Epoch, WORD_BYTES};
+use racewarden_engine::Epoch;
 use racewarden_report::raw::Action;
 use rustc_hash::FxHashMap;
 
@@ -12,8 +12,11 @@ use super::record::{ALL_LOCKS, Record};
 use super::{Access, HeldLock};
 use crate::stacks::Site;
 
-/// An access of up to this many bytes is filed under each of its words.
-const FILED_BYTES: usize = 64;
+/// An access is filed under each granule that it touches, in the smallest size of granule of which
+/// it is at most eight long. This gives the log of that size.
+fn granule_bits(size: usize) -> u32 {
+    (size.max(2) - 1).ilog2().max(3) / 3 * 3
+}
 
 /// Adds a frame to the hash of the frames outside it.
 pub(crate) fn fold_hash(hash: u64, pc: u64) -> u64 {
@@ -52,7 +55,6 @@ impl Calls {
 #[derive(Clone, Copy)]
 struct Event {
     access: Access,
-    epoch: Epoch,
     site: Site,
     calls: u32,
     locks: u32,
@@ -70,12 +72,12 @@ pub(super) struct Index {
     /// The records that change the locks. An event has the count of those before it.
     locks: Vec<Record>,
     events: Vec<Event>,
-    /// The last entry of `filings` for a word in an epoch.
-    filed: FxHashMap<(usize, Epoch), u32>,
+    /// The last entry of `filings` for a granule, of some size, in an epoch.
+    filed: FxHashMap<(usize, u32, Epoch), u32>,
+    /// A bit for each size of granule that is in use.
+    granules: u64,
     /// An event, and the entry before it under the same key.
     filings: Vec<(u32, Option<u32>)>,
-    /// The events that are too long to file.
-    long: Vec<u32>,
 }
 
 /// An access in a history.
@@ -183,19 +185,16 @@ impl Index {
         let (calls, locks) = (self.calls.state(), self.locks.len() as u32);
         self.events.push(Event {
             access,
-            epoch: self.epoch,
             site,
             calls,
             locks,
         });
-        if access.size > FILED_BYTES {
-            return self.long.push(id);
-        }
-        for word in access.address / WORD_BYTES..(access.address + access.size).div_ceil(WORD_BYTES)
-        {
+        let bits = granule_bits(access.size);
+        self.granules |= 1 << bits;
+        for granule in access.address >> bits..(access.address + access.size).div_ceil(1 << bits) {
             let previous = self
                 .filed
-                .insert((word, self.epoch), self.filings.len() as u32);
+                .insert((granule, bits, self.epoch), self.filings.len() as u32);
             self.filings.push((id, previous));
         }
     }
@@ -207,18 +206,16 @@ impl Index {
             access.action == action && address.wrapping_sub(access.address) < access.size
         };
         let filing = |entry: Option<u32>| entry.map(|entry| self.filings[entry as usize]);
-        let last = filing(self.filed.get(&(address / WORD_BYTES, epoch)).copied());
-        let short = std::iter::successors(last, |later| filing(later.1))
-            .map(|filing| filing.0)
-            .find(fits);
-        let end = self.long.partition_point(|&id| event(id).epoch <= epoch);
-        let long = self.long[..end]
-            .iter()
-            .copied()
-            .rev()
-            .take_while(|&id| event(id).epoch == epoch)
-            .find(fits);
-        short.max(long).map(|id| Found {
+        let sizes = (0..u64::BITS)
+            .step_by(3)
+            .filter(|bits| self.granules >> bits & 1 != 0);
+        let latest = sizes.filter_map(|bits| {
+            let last = filing(self.filed.get(&(address >> bits, bits, epoch)).copied());
+            std::iter::successors(last, |later| filing(later.1))
+                .map(|filing| filing.0)
+                .find(fits)
+        });
+        latest.max().map(|id| Found {
             index: self,
             event: event(id),
         })

@@ -97,11 +97,32 @@ impl Call {
         count
     }
 
-    /// Runs `send`. How many bytes it takes shows only afterwards, when the receiver may already
-    /// have been handed the buffer and written to it. So the read of the buffer is not checked.
+    /// Runs `send`.
     fn drains(self, to: c_int, send: impl FnOnce() -> isize) -> isize {
         self.sends(Channel::of(to));
         send()
+    }
+
+    /// The same for a call that is given `size` bytes of `buffer`. How many it takes shows only
+    /// afterwards, when the receiver may already have been handed the buffer. So they count as read
+    /// beforehand, up to a bound, as a program may offer the rest of a long buffer again and again.
+    fn drains_from(
+        self,
+        to: c_int,
+        buffer: Buffer,
+        size: usize,
+        send: impl FnOnce() -> isize,
+    ) -> isize {
+        const MOST_BYTES: usize = 1 << 20;
+        self.reads(buffer, size.min(MOST_BYTES));
+        self.drains(to, send)
+    }
+
+    /// `descriptor` has been found ready.
+    pub(super) fn is_ready(self, descriptor: c_int) {
+        if let Some(channel) = Channel::of(descriptor) {
+            self.tell(|thread, _| thread.acquire(channel.address()));
+        }
     }
 
     /// Passes on the number of events that a wait for epoll gave.
@@ -168,15 +189,15 @@ intercept! { call, real;
     }
 
     fn write(to: c_int, buffer: Buffer, size: usize) -> isize {
-        call.drains(to, || real(to, buffer, size))
+        call.drains_from(to, buffer, size, || real(to, buffer, size))
     }
 
     fn pwrite(to: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.drains(to, || real(to, buffer, size, offset))
+        call.drains_from(to, buffer, size, || real(to, buffer, size, offset))
     }
 
     fn pwrite64(to: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.drains(to, || real(to, buffer, size, offset))
+        call.drains_from(to, buffer, size, || real(to, buffer, size, offset))
     }
 
     fn writev(to: c_int, parts: *const iovec, count: c_int) -> isize {
@@ -184,11 +205,11 @@ intercept! { call, real;
     }
 
     fn send(to: c_int, buffer: Buffer, size: usize, flags: c_int) -> isize {
-        call.drains(to, || real(to, buffer, size, flags))
+        call.drains_from(to, buffer, size, || real(to, buffer, size, flags))
     }
 
     fn sendto(to: c_int, buffer: Buffer, size: usize, flags: c_int, peer: *const sockaddr, length: socklen_t) -> isize {
-        call.drains(to, || real(to, buffer, size, flags, peer, length))
+        call.drains_from(to, buffer, size, || real(to, buffer, size, flags, peer, length))
     }
 
     fn sendmsg(to: c_int, message: *const msghdr, flags: c_int) -> isize {

@@ -143,7 +143,9 @@ macro_rules! lockers {
     ($($kind:ident: $lock:ident, $try:ident $busy:expr $(, $timed:ident($($argument:ident: $type:ty),*))*;)*) => {
         intercept! { call, real; $(
             fn $lock(lock: Lock) -> c_int {
-                let status = match $try::real(lock) {
+                // An attempt on a robust mutex that cannot be recovered leaves it locked.
+                let is_robust = Kind::$kind.taking(lock, true).rules == Rules::Robust;
+                let status = match if is_robust { $busy } else { $try::real(lock) } {
                     status if status == $busy => call.contends(lock, Kind::$kind, false, || real(lock)),
                     status => status,
                 };
@@ -203,4 +205,25 @@ keepers! {
     Writer: pthread_rwlock_init(*const c_void), pthread_rwlock_unlock, pthread_rwlock_destroy;
     Spin: pthread_spin_init(c_int), pthread_spin_unlock, pthread_spin_destroy;
     Mutex: mtx_init(c_int), mtx_unlock, mtx_destroy;
+}
+
+intercept! { call, real;
+    /// glibc takes a stream's lock unseen too, so this one only orders.
+    fn flockfile(stream: Lock) {
+        real(stream);
+        call.tell(|thread, _| thread.acquire(stream as usize));
+    }
+
+    fn ftrylockfile(stream: Lock) -> c_int {
+        let status = real(stream);
+        if status == 0 {
+            call.tell(|thread, _| thread.acquire(stream as usize));
+        }
+        status
+    }
+
+    fn funlockfile(stream: Lock) {
+        call.tell(|thread, _| thread.release(stream as usize));
+        real(stream);
+    }
 }

@@ -79,6 +79,7 @@ mod memory;
 mod mmap;
 mod new;
 mod once;
+mod polling;
 mod signalling;
 mod string;
 mod threads;

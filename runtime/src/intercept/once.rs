@@ -24,7 +24,7 @@ impl Call {
         self,
         control: *mut c_void,
         routine: Routine,
-        real: impl FnOnce(Routine) -> c_int,
+        mut real: impl FnMut(Routine) -> c_int,
     ) -> c_int {
         let attempt = Attempt {
             call: self,
@@ -32,7 +32,18 @@ impl Call {
             routine,
         };
         tls::once::set(&raw const attempt as usize);
-        let status = real(attempt_once);
+        const IN_PROGRESS: u32 = 1;
+        // SAFETY: a once control is an `int`, of which glibc sets this bit while a routine runs.
+        let state = unsafe { AtomicU32::from_ptr(control.cast()) }.load(Ordering::Relaxed);
+        let status = match state & IN_PROGRESS {
+            0 => real(attempt_once),
+            _ => blocked_on(
+                self.site,
+                false,
+                |_| Wait::Futex(attempt.control),
+                || real(attempt_once),
+            ),
+        };
         self.tell(|thread, _| thread.acquire(attempt.control));
         status
     }
@@ -46,6 +57,7 @@ extern "C" fn attempt_once() {
         routine,
     } = unsafe { *(tls::once::get() as *const Attempt) };
     call.tell(|thread, _| {
+        thread.withdraw_notice();
         thread.acquire(control);
         thread.calls.grow_and_push(call.site.pc);
         thread.log.context_changed();

@@ -41,8 +41,8 @@ extern "C" fn start_thread(start: *mut c_void) -> *mut c_void {
 impl Call {
     /// # Safety
     ///
-    /// `create` starts a thread with the routine and argument that it is given and writes `handle`,
-    /// or fails with a status other than 0.
+    /// `create` starts a thread with the routine and argument that it is given and writes its handle,
+    /// or fails with a status other than 0. `handle` is as `pthread_create` takes it.
     unsafe fn creates(
         self,
         handle: *mut pthread_t,
@@ -51,7 +51,8 @@ impl Call {
         create: impl FnOnce(*mut pthread_t, Routine, *mut c_void) -> c_int,
     ) -> c_int {
         let Some((launch, start)) = self.tell(|thread, site| {
-            let launch = Launch::new(thread, site, detached);
+            // SAFETY: the caller's promise.
+            let launch = unsafe { Launch::new(thread, site, detached, handle) };
             (
                 launch,
                 Box::into_raw(Box::new(Start {
@@ -63,11 +64,13 @@ impl Call {
         }) else {
             return create(handle, routine, argument);
         };
-        let status = create(handle, start_thread, start.cast());
-        // SAFETY: on success the handle has been written. On failure nobody else has `start`.
+        // The new thread may free the program's variable before this one looks at it.
+        let mut own_handle = 0;
+        let status = create(&mut own_handle, start_thread, start.cast());
+        // SAFETY: on failure nobody else has `start`.
         self.tell(|thread, _| unsafe {
             if status == 0 {
-                launch.succeeded(*handle);
+                launch.succeeded(own_handle);
             } else {
                 drop(Box::from_raw(start));
                 launch.failed(thread);

@@ -43,11 +43,17 @@ pub(crate) enum Frame {
         family: Family,
         role: Role,
         is_slow: bool,
+        /// A reader does not wait behind a writer.
+        passes_writers: bool,
     },
     /// The queues under parking_lot's types.
     Parker,
     /// A lock type that programs name. It does nothing atomic but for poisoning.
     Wrapper,
+    /// The last step of a scoped thread.
+    ScopedThreadEnd,
+    /// `thread::scope`, which waits for that step of each of its threads and joins none.
+    Scope,
     /// The loop of libtest that waits for tests.
     Harness,
     /// A channel or a task queue, whose locks hand data over by design.
@@ -142,8 +148,8 @@ fn role(family: Family, method: &str) -> Role {
     }
 }
 
-/// `None` for glue.
-fn classify(function: &str) -> Option<Frame> {
+/// `None` for glue. `declared` is the function's name in the debug information.
+fn classify(function: &str, declared: &str) -> Option<Frame> {
     let path = function.trim_start_matches('<');
     let is_in = |prefixes: &[&str]| prefixes.iter().any(|prefix| path.starts_with(prefix));
     let method = method_name(function);
@@ -160,6 +166,8 @@ fn classify(function: &str) -> Option<Frame> {
         return Some(Frame::Method {
             family,
             role: role(family, method),
+            // parking_lot 0.12 has methods for this, and 0.13 a generic argument.
+            passes_writers: method.contains("recursive") || declared.ends_with("<true>"),
             is_slow,
         });
     }
@@ -167,6 +175,10 @@ fn classify(function: &str) -> Option<Frame> {
         return None;
     } else if is_in(&["parking_lot_core::"]) {
         Frame::Parker
+    } else if is_in(&["std::thread::scoped::"]) && method == "decrement_num_running_threads" {
+        Frame::ScopedThreadEnd
+    } else if is_in(&["std::thread::scoped::"]) && method == "scope" {
+        Frame::Scope
     } else if is_in(&WRAPPERS) && ["lock", "read", "write"].contains(&method) {
         Frame::Wrapper
     } else if is_in(&["test::run_tests", "test::console::run_tests_console"]) {
@@ -231,10 +243,12 @@ fn read_debug_information(module: &Module, pc: usize) -> Frames {
     if frames.iter().all(|frame| frame.file.is_none()) {
         report::warn_later(Warning::RustWithoutDebugInformation);
     }
-    let names = frames
-        .iter()
-        .map(|frame| frame.function.as_deref().unwrap_or(""));
-    names.filter_map(classify).collect::<Vec<Frame>>().leak()
+    let frames = frames.iter().filter_map(|frame| {
+        let [function, declared] =
+            [&frame.function, &frame.declared_name].map(|name| name.as_deref().unwrap_or(""));
+        classify(function, declared)
+    });
+    frames.collect::<Vec<Frame>>().leak()
 }
 
 /// What lies at `pc`.
@@ -348,7 +362,7 @@ mod tests {
                 true,
             ),
         ] {
-            let Some(Frame::Method { role, is_slow, .. }) = classify(name) else {
+            let Some(Frame::Method { role, is_slow, .. }) = classify(name, "") else {
                 panic!("{name}")
             };
             assert_eq!((role, is_slow), (expected, slow), "{name}");
@@ -358,11 +372,14 @@ mod tests {
     #[test]
     fn a_lock_among_generic_arguments_is_not_one() {
         assert_eq!(
-            classify("app::with::<std::sys::sync::mutex::futex::Mutex>"),
+            classify("app::with::<std::sys::sync::mutex::futex::Mutex>", ""),
             Some(Frame::Program)
         );
         assert_eq!(
-            classify("core::ptr::drop_in_place<parking_lot::raw_mutex::RawMutex>"),
+            classify(
+                "core::ptr::drop_in_place<parking_lot::raw_mutex::RawMutex>",
+                ""
+            ),
             None
         );
     }

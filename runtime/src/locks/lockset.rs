@@ -8,6 +8,7 @@ use racewarden_engine::lockset::{self, Guarded, LockSet};
 use racewarden_engine::{AccessKind, Cell, LoadOrder, Stamp, StoreOrder, ThreadClocks};
 
 use super::LockSite;
+use super::frames::{Frame, is_called_by};
 use crate::history::{Access, action_of};
 use crate::shadow::{self, HeldObject, Object};
 use crate::stacks::{Site, StackId};
@@ -48,16 +49,16 @@ impl Unlocked {
     }
 
     pub(super) fn after_lock(&mut self, lock: &mut HeldObject) {
-        let lock = lock.unlocked();
+        let lock = lock.analyses();
         if lock.is_monitor {
-            lock.atomic.load(&mut self.clocks, LoadOrder::Acquire);
+            lock.unlocked.load(&mut self.clocks, LoadOrder::Acquire);
         }
     }
 
     /// The first signal may come after this, so it does not ask whether the lock is a monitor.
     pub(super) fn before_unlock(&mut self, lock: &mut HeldObject) {
-        lock.unlocked()
-            .atomic
+        lock.analyses()
+            .unlocked
             .modify(&mut self.clocks, StoreOrder::Release);
     }
 }
@@ -67,7 +68,7 @@ impl Thread {
     pub(super) fn make_monitor(&mut self, address: usize) {
         if let Some(unlocked) = &mut self.locks.unlocked
             && let Some(mut lock) = Object::existing(address)
-            && !std::mem::replace(&mut lock.unlocked().is_monitor, true)
+            && !std::mem::replace(&mut lock.analyses().is_monitor, true)
         {
             // The thread took the lock before it was known to order anything.
             unlocked.after_lock(&mut lock);
@@ -131,6 +132,10 @@ impl Thread {
                     }
                 },
             );
+        }
+        // parking_lot's queues have locks of their own, which are not counted as held.
+        if !violations.is_empty() && is_called_by(&stack.frames(), Frame::Parker) {
+            return;
         }
         for (address, earlier) in violations {
             report::lockset_violation(self, site, access, address, &earlier);

@@ -21,6 +21,7 @@ pub(crate) use order::{GRAPH, finish};
 use crate::report;
 use crate::shadow::{HeldObject, Object};
 use crate::stacks::{Site, StackId};
+use crate::sys::modules;
 use crate::thread::Thread;
 use order::Lineage;
 
@@ -260,6 +261,23 @@ impl Thread {
                     report::misuse(self, None, Misuse::EndedHolding, address, Some(holder));
                 }
             }
+        }
+    }
+
+    /// The child of a fork has a copy of each lock that its parent holds, but for those in shared
+    /// memory.
+    pub(crate) fn leave_shared_locks_to_parent(&mut self) {
+        let mut shared = Vec::new();
+        if !self.log.holds().is_empty() {
+            report::unobserved(|| shared = modules::shared_memory().unwrap_or_default());
+        }
+        let is_shared = |hold: &Held| {
+            shared
+                .iter()
+                .any(|bytes| bytes.contains(&hold.site.address))
+        };
+        while let Some(index) = self.log.holds().position(is_shared) {
+            self.give_up(index);
         }
     }
 

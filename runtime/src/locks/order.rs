@@ -7,6 +7,7 @@ use racewarden_engine::lock_order::{Found, KnownChains, LockOrder, Party, Preced
 use racewarden_engine::{LockId, Stamp, ThreadClocks};
 
 use super::{Held, LockSite};
+use crate::shadow::Object;
 use crate::sys::lock::Mutex;
 use crate::thread::Thread;
 use crate::{options, report};
@@ -79,6 +80,25 @@ impl Thread {
             precedence,
         ) {
             self.tell_graph(wanted, precedence);
+        }
+    }
+
+    /// The thread, which belongs to the scope whose count is at `address`, has done its work.
+    #[cold]
+    pub(super) fn end_scoped_thread(&mut self, address: usize) {
+        let mut count = Object::lock(address, &mut self.shadow);
+        self.locks
+            .lineage
+            .change(|clocks| clocks.release(&mut count.analyses().scoped_threads));
+    }
+
+    /// The other half of [`end_scoped_thread`](Self::end_scoped_thread).
+    #[cold]
+    pub(super) fn join_scoped_threads(&mut self, address: usize) {
+        if let Some(mut count) = Object::existing(address) {
+            self.locks
+                .lineage
+                .change(|clocks| clocks.acquire(&count.analyses().scoped_threads));
         }
     }
 

@@ -23,6 +23,7 @@ pub(crate) struct LockCall {
     role: Role,
     /// The frame of the slow path, if the operation is in one.
     slow: Option<CallMark>,
+    passes_writers: bool,
 }
 
 /// Whose an atomic operation is.
@@ -32,13 +33,15 @@ pub(crate) enum Owner {
     /// The queues under parking_lot's types.
     Parker,
     Lock(LockCall),
+    ScopedThreadEnd,
+    Scope,
 }
 
 impl Owner {
     /// Whether the operation passes a lock from thread to thread.
     #[inline(always)]
     pub(crate) fn is_lock(self) -> bool {
-        !matches!(self, Self::Program)
+        matches!(self, Self::Parker | Self::Lock(_))
     }
 }
 
@@ -58,8 +61,8 @@ pub(super) struct Calls {
     waiting: Option<(usize, CallMark)>,
 }
 
-fn taking(family: Family, mode: LockMode, waits: bool) -> Taking {
-    let precedence = if family == Family::RwLock {
+fn taking(call: LockCall, mode: LockMode, waits: bool) -> Taking {
+    let precedence = if call.family == Family::RwLock && !call.passes_writers {
         Precedence::Writers
     } else {
         Precedence::Readers
@@ -85,6 +88,7 @@ impl Thread {
         };
         match owner {
             Owner::Lock(call) => self.before_lock_operation(site, address, call),
+            Owner::ScopedThreadEnd if releases => self.end_scoped_thread(address),
             Owner::Program if releases && !self.log.holds().is_empty() => {
                 self.release_unrecognised(address)
             }
@@ -93,17 +97,27 @@ impl Thread {
         owner
     }
 
+    /// Comes after a load.
+    #[inline(always)]
+    pub(crate) fn after_atomic_load(&mut self, address: usize, owner: Owner) {
+        if let Owner::Scope = owner {
+            self.join_scoped_threads(address);
+        }
+    }
+
     /// Comes after a read-modify-write with acquire order has succeeded.
     #[inline(always)]
     pub(crate) fn after_atomic_acquire(&mut self, site: Site, address: usize, owner: Owner) {
-        let Owner::Lock(LockCall { family, role, slow }) = owner else {
+        let Owner::Lock(call) = owner else {
             return;
         };
-        let how = match (role, slow) {
-            (Role::Lock(mode), None) => taking(family, mode, true),
+        let how = match (call.role, call.slow) {
+            (Role::Lock(mode), None) => taking(call, mode, true),
             // A writer with a time limit may still give up waiting for the readers.
-            (Role::TryLock(LockMode::Exclusive), Some(_)) if family == Family::RwLock => return,
-            (Role::TryLock(mode), _) => taking(family, mode, false),
+            (Role::TryLock(LockMode::Exclusive), Some(_)) if call.family == Family::RwLock => {
+                return;
+            }
+            (Role::TryLock(mode), _) => taking(call, mode, false),
             _ => return,
         };
         self.locks.rust.attempt = None;
@@ -130,12 +144,20 @@ impl Thread {
                             family,
                             role,
                             is_slow,
+                            passes_writers,
                         },
                         _,
                     ) if call.is_none_or(|call| call.family == family) => {
                         let slow = mark.filter(|_| is_slow).or(call.and_then(|call| call.slow));
-                        call = Some(LockCall { family, role, slow });
+                        call = Some(LockCall {
+                            family,
+                            role,
+                            slow,
+                            passes_writers,
+                        });
                     }
+                    (Frame::ScopedThreadEnd, None) => return Owner::ScopedThreadEnd,
+                    (Frame::Scope, None) => return Owner::Scope,
                     (Frame::Wrapper, None) => {
                         report::warn_later(Warning::RustLocksUnknown);
                         break 'frames;
@@ -152,13 +174,25 @@ impl Thread {
         match (call.role, call.slow) {
             (Role::Lock(mode), Some(frame)) => {
                 // The first operation of a slow path is on the lock's own address.
-                if self.locks.rust.attempt.is_some_and(|attempt| attempt.frame == frame) {
+                if self
+                    .locks
+                    .rust
+                    .attempt
+                    .is_some_and(|attempt| attempt.frame == frame)
+                {
                     return;
                 }
-                let site = LockSite { address, stack: self.stack_id(site) };
-                self.locks.rust.attempt = Some(Attempt { site, how: taking(call.family, mode, true), frame });
+                let site = LockSite {
+                    address,
+                    stack: self.stack_id(site),
+                };
+                self.locks.rust.attempt = Some(Attempt {
+                    site,
+                    how: taking(call, mode, true),
+                    frame,
+                });
             }
-            (Role::Unlock(mode), None) => self.release_rust_lock(site, address, mode),
+            (Role::Unlock(mode), None) => self.release_rust_lock(site, address, call, mode),
             (Role::Convert(mode), None) => {
                 if let Some(index) = self.index_of_lock(address) {
                     self.give_up(index);
@@ -166,7 +200,7 @@ impl Thread {
                         address,
                         stack: self.stack_id(site),
                     };
-                    self.took_rust_lock(site, taking(call.family, mode, false));
+                    self.took_rust_lock(site, taking(call, mode, false));
                 }
             }
             (Role::Wait, Some(frame)) => self.locks.rust.waiting = Some((address, frame)),
@@ -198,7 +232,13 @@ impl Thread {
         self.hold(hold, how);
     }
 
-    fn release_rust_lock(&mut self, site: Site, address: usize, mode: Option<LockMode>) {
+    fn release_rust_lock(
+        &mut self,
+        site: Site,
+        address: usize,
+        call: LockCall,
+        mode: Option<LockMode>,
+    ) {
         self.drop_disowned_locks();
         let Some(index) = self.index_of_lock(address) else {
             // The guard has come from another thread, or the lock was taken with a time limit.
@@ -222,7 +262,7 @@ impl Thread {
                 address,
                 stack: self.stack_id(site),
             };
-            let how = taking(Family::Mutex, LockMode::Exclusive, true);
+            let how = taking(call, LockMode::Exclusive, true);
             self.locks.rust.attempt = Some(Attempt { site, how, frame });
         }
         // A failed upgrade is listed as a write hold, so only this direction is certain.

@@ -7,7 +7,7 @@ mod outlet;
 mod reporter;
 pub(crate) mod suppress;
 
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use racewarden_report::text;
 
@@ -69,9 +69,10 @@ pub(crate) enum Warning {
     RustLocksUnknown,
     NoWatchdog,
     NoProc,
+    TooManyStacks,
 }
 
-const WARNINGS: [&str; 7] = [
+const WARNINGS: [&str; 8] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran while the runtime was at work on its thread; what the handler did then \
@@ -83,10 +84,11 @@ const WARNINGS: [&str; 7] = [
      holds them are not checked",
     "the thread that looks for deadlocks could not be started, so none is reported",
     "/proc cannot be read, so no deadlock is reported",
+    "the program allocates and locks from millions of distinct stacks; later ones are kept in part",
 ];
 
-static RAISED: AtomicU8 = AtomicU8::new(0);
-static GIVEN: AtomicU8 = AtomicU8::new(0);
+static RAISED: AtomicU32 = AtomicU32::new(0);
+static GIVEN: AtomicU32 = AtomicU32::new(0);
 
 pub(crate) fn warn_later(warning: Warning) {
     RAISED.fetch_or(1 << warning as u8, Ordering::Relaxed);

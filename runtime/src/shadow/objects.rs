@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
-use racewarden_engine::{Atomic, Bytes, Lock, Stamp, WORD_BYTES};
+use racewarden_engine::{Atomic, Bytes, Lock, Released, Stamp, WORD_BYTES};
 
 use super::slot::{OBJECTS, Value};
 use super::{Conflict, Earlier, Local, Word};
@@ -31,19 +31,22 @@ pub(crate) enum Clocks {
     Condition(Binding),
 }
 
-/// What an object is to the lockset analysis, for which locks order nothing.
+/// What an object is to the analyses that have clocks of their own.
 #[derive(Default)]
-pub(crate) struct Unlocked {
-    pub atomic: Atomic,
-    /// It is a lock that orders all the same.
+pub(crate) struct Analyses {
+    /// For locksets, to which locks order nothing.
+    pub unlocked: Atomic,
+    /// It is a lock that orders them all the same.
     pub is_monitor: bool,
+    /// For lock order, if it counts the threads of a Rust scope: those that have ended.
+    pub scoped_threads: Released,
 }
 
 #[derive(Default)]
 pub(crate) struct SyncState {
     pub clocks: Clocks,
     pub facts: LockFacts,
-    unlocked: Option<Box<Unlocked>>,
+    analyses: Option<Box<Analyses>>,
 }
 
 macro_rules! used_as {
@@ -67,15 +70,15 @@ impl SyncState {
     used_as!(atomic, Atomic);
     used_as!(lock, Lock);
 
-    pub(crate) fn unlocked(&mut self) -> &mut Unlocked {
-        self.unlocked.get_or_insert_default()
+    pub(crate) fn analyses(&mut self) -> &mut Analyses {
+        self.analyses.get_or_insert_default()
     }
 
     #[inline(always)]
     fn summary(&self) -> Stamp {
         match &self.clocks {
             // The lockset analysis may have something to learn where happens-before has not.
-            _ if self.unlocked.is_some() => Stamp::NEVER,
+            _ if self.analyses.is_some() => Stamp::NEVER,
             Clocks::Atomic(atomic) => atomic.summary(),
             Clocks::Lock(lock) => lock.summary(),
             _ => Stamp::ORIGIN,

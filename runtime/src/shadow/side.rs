@@ -151,8 +151,14 @@ fn new_list(key: usize, cells: [Cell; 2], lists: &mut Stash<List>) -> Held<'stat
 fn close_list(mut list: Held<'static, Cells>, first: Cell, lists: &mut Stash<List>) -> Value {
     let record = list.record();
     if list.len() > 1 {
-        let is_older = |cell: &Cell| cell.thread() == first.thread() && cell.stamp() <= first.stamp();
-        let flags = LISTED | if list.iter().all(is_older) { ONE_THREAD } else { 0 };
+        let is_older =
+            |cell: &Cell| cell.thread() == first.thread() && cell.stamp() <= first.stamp();
+        let flags = LISTED
+            | if list.iter().all(is_older) {
+                ONE_THREAD
+            } else {
+                0
+            };
         return Value((std::ptr::from_ref(record) as u64) << LIST_SHIFT | flags);
     }
     let last = list.pop().unwrap_or(Cell::EMPTY);

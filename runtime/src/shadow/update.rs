@@ -192,8 +192,15 @@ impl Word {
             slots.write.cell()
         };
         // A read has no business with a list of writes that all happen before it.
-        let skips_list = LISTS && !access.is_write() && slots.second_write.is_list_of_one_thread() && first_write.precedes(access, clock);
-        let second_write = if skips_list { Value::EMPTY } else { slots.second_write };
+        let skips_list = LISTS
+            && !access.is_write()
+            && slots.second_write.is_list_of_one_thread()
+            && first_write.precedes(access, clock);
+        let second_write = if skips_list {
+            Value::EMPTY
+        } else {
+            slots.second_write
+        };
         let mut writes = Side::open::<LISTS>(self, true, first_write, second_write);
         let mut reads = Side::open::<LISTS>(self, false, slots.read.cell(), slots.second_read);
         let mut flags = slots.write.flags() & (SHEETS | OBJECTS);

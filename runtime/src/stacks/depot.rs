@@ -27,6 +27,41 @@ pub(crate) static DEPOT: Mutex<Depot> = Mutex::new(Depot {
     ids: FxHashMap::with_hasher(FxBuildHasher),
 });
 
+impl Depot {
+    /// How many calls apart recursion is recognised.
+    const LONGEST_RECURSION: usize = 64;
+    /// Past this many nodes, a new stack loses its outer frames.
+    const MOST_NODES: usize = 1 << 22;
+
+    fn node(&self, id: StackId) -> Option<Node> {
+        self.nodes.get((id.0 as usize).checked_sub(1)?).copied()
+    }
+
+    fn intern(&mut self, mut node: Node) -> StackId {
+        if let Some(&id) = self.ids.get(&node) {
+            return id;
+        }
+        // A recursion that branches has as many stacks as calls. So a call from a site that is on
+        // the stack twice already takes the place of the last one, and of all that lies between.
+        let callers = std::iter::successors(Some(node.parent), |&id| Some(self.node(id)?.parent));
+        let is_same_site =
+            |&id: &StackId| self.node(id).is_some_and(|caller| caller.site == node.site);
+        let mut repeats = callers.take(Self::LONGEST_RECURSION).filter(is_same_site);
+        if let (Some(last), Some(_)) = (repeats.next(), repeats.next()) {
+            return last;
+        }
+        drop(repeats);
+        if self.nodes.len() >= Self::MOST_NODES {
+            crate::report::warn_later(crate::report::Warning::TooManyStacks);
+            node.parent = StackId::ROOT;
+        }
+        *self.ids.entry(node).or_insert_with(|| {
+            self.nodes.push(node);
+            StackId(self.nodes.len() as u32)
+        })
+    }
+}
+
 impl StackId {
     /// The empty stack.
     pub(crate) const ROOT: Self = Self(0);
@@ -34,7 +69,7 @@ impl StackId {
     /// The frames, innermost first.
     pub(crate) fn frames(self) -> Vec<u64> {
         let depot = DEPOT.lock();
-        let node = |id: Self| depot.nodes.get((id.0 as usize).checked_sub(1)?).copied();
+        let node = |id: Self| depot.node(id);
         let sites =
             std::iter::successors(node(self), |child| node(child.parent)).map(|node| Site {
                 pc: (node.site >> Via::BITS) as usize,
@@ -80,12 +115,7 @@ impl DepotCache {
             self.entries = vec![Default::default(); (4 * self.entries.len()).max(64)].into();
             self.misses = 0;
         }
-        let mut depot = DEPOT.lock();
-        let Depot { nodes, ids } = &mut *depot;
-        let id = *ids.entry(node).or_insert_with(|| {
-            nodes.push(node);
-            StackId(nodes.len() as u32)
-        });
+        let id = DEPOT.lock().intern(node);
         self.entries[self.index(node)] = (node, id);
         id
     }

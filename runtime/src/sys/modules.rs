@@ -16,6 +16,8 @@ struct Loaded<'a> {
     name: &'a CStr,
     bias: usize,
     headers: &'a [libc::Elf64_Phdr],
+    /// How many files the process has loaded in all.
+    loads: u64,
 }
 
 impl Loaded<'_> {
@@ -45,6 +47,7 @@ fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
             (*visit.cast::<Visitor<'_>>())(Loaded {
                 name: CStr::from_ptr(info.dlpi_name),
                 bias: info.dlpi_addr as usize,
+                loads: info.dlpi_adds,
                 headers: std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
             });
         }
@@ -86,14 +89,20 @@ fn mapped_file(address: usize) -> Option<Vec<u8>> {
         .path
 }
 
+/// The mappings that other processes may have too.
+pub(crate) fn shared_memory() -> Option<Vec<Range<usize>>> {
+    let shared = mappings()?.into_iter().filter(|mapping| mapping.is_shared);
+    Some(shared.map(|mapping| mapping.bytes).collect())
+}
+
 /// A line of the kernel's list of mappings.
-pub(crate) struct Mapping {
-    pub bytes: Range<usize>,
-    pub is_shared: bool,
+struct Mapping {
+    bytes: Range<usize>,
+    is_shared: bool,
     path: Option<Vec<u8>>,
 }
 
-pub(crate) fn mappings() -> Option<Vec<Mapping>> {
+fn mappings() -> Option<Vec<Mapping>> {
     let parse = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ');
         let (start, end) = std::str::from_utf8(fields.next()?).ok()?.split_once('-')?;
@@ -134,6 +143,17 @@ pub(crate) fn read_only_pages() -> Vec<Range<usize>> {
         }
     });
     segments
+}
+
+/// The extent of the module that holds `pc`, and how many modules the process has loaded in all.
+pub(crate) fn extent_at(pc: usize) -> Option<(Range<usize>, u64)> {
+    let mut found = None;
+    for_each(|loaded| {
+        if found.is_none() && loaded.extent().contains(&pc) {
+            found = Some((loaded.extent(), loaded.loads));
+        }
+    });
+    found
 }
 
 /// The path of the executable.

@@ -36,6 +36,7 @@ impl Thread {
         });
         self.atomic_read(site, address, size_of::<T>());
         self.report_conflicts(site, address, size_of::<T>(), Action::AtomicRead);
+        self.after_atomic_load(address, owner);
         value
     }
 

@@ -32,6 +32,8 @@ pub(super) struct Life {
     /// Leaked from a box. The thread has sole use of it while it runs.
     state: NonNull<Thread>,
     handle: Option<libc::pthread_t>,
+    /// Where its creator wants the handle, or null.
+    handle_slot: *mut libc::pthread_t,
     pub stack: Range<usize>,
     detached: bool,
     /// The kernel's id for it, once it is exiting.
@@ -43,12 +45,18 @@ pub(super) struct Life {
 unsafe impl Send for Life {}
 
 impl Registry {
-    fn add_life(&mut self, thread: Box<Thread>, detached: bool) -> NonNull<Thread> {
+    fn add_life(
+        &mut self,
+        thread: Box<Thread>,
+        detached: bool,
+        handle_slot: *mut libc::pthread_t,
+    ) -> NonNull<Thread> {
         let (number, identity) = (thread.identity.number, Arc::clone(&thread.identity));
         let state = NonNull::from(Box::leak(thread));
         let life = Life {
             state,
             handle: None,
+            handle_slot,
             stack: 0..0,
             detached,
             exiting: None,
@@ -74,6 +82,11 @@ impl Registry {
             .get_mut(&number)
             .filter(|life| life.handle.is_none())
         {
+            // SAFETY: the creator has not returned and the thread has not begun its routine, so
+            // the program still lends the slot.
+            if let Some(slot) = unsafe { life.handle_slot.as_mut() } {
+                *slot = handle;
+            }
             life.handle = Some(handle);
             self.handles.insert(handle, number);
         }
@@ -150,7 +163,15 @@ pub(crate) struct Launch {
 }
 
 impl Launch {
-    pub(crate) fn new(creator: &mut Thread, site: Site, detached: bool) -> Self {
+    /// # Safety
+    ///
+    /// `handle_slot` can be written until the creation returns or the thread's routine begins.
+    pub(crate) unsafe fn new(
+        creator: &mut Thread,
+        site: Site,
+        detached: bool,
+        handle_slot: *mut libc::pthread_t,
+    ) -> Self {
         let origin = Some((creator.identity.number, creator.stack_id(site)));
         let mut registry = REGISTRY.lock();
         registry.bury_detached(&mut creator.heap);
@@ -158,7 +179,7 @@ impl Launch {
         let locks = ThreadLocks::new(start, Some(&mut creator.locks));
         let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
         let number = thread.identity.number;
-        let state = registry.add_life(thread, detached);
+        let state = registry.add_life(thread, detached, handle_slot);
         drop(registry);
         creator.after_release();
         report::give_warnings();
@@ -221,7 +242,8 @@ impl Thread {
 
     fn come_after_all(&mut self, registry: &mut Registry) {
         registry.ids.leave_only(&mut self.clocks);
-        self.locks.change_clocks(|clocks| registry.ids.leave_only(clocks));
+        self.locks
+            .change_clocks(|clocks| registry.ids.leave_only(clocks));
     }
 
     /// Takes a new id, as the old one has no epochs left.
@@ -245,7 +267,7 @@ fn unannounced(detached: bool) -> Launch {
     let thread = registry.enrol(clocks, ThreadLocks::new(start, None), None);
     let number = thread.identity.number;
     Launch {
-        state: registry.add_life(thread, detached),
+        state: registry.add_life(thread, detached, std::ptr::null_mut()),
         number,
     }
 }
@@ -353,6 +375,7 @@ pub(crate) fn forked(survivor: &mut Thread) {
     registry.handles.retain(|_, number| *number == own);
     registry.dying.clear();
     survivor.come_after_all(&mut registry);
+    survivor.leave_shared_locks_to_parent();
     survivor
         .identity
         .board

@@ -68,7 +68,7 @@ impl Thread {
         step(object.atomic(), &mut self.clocks);
         if let Some(clocks) = self.unlocked_clocks().filter(|_| !passes_lock) {
             std::hint::cold_path();
-            step(&mut object.unlocked().atomic, clocks);
+            step(&mut object.analyses().unlocked, clocks);
         }
     }
 }

@@ -27,9 +27,17 @@ pub(super) fn wait_for(blocked: &[Blocked]) -> WaitFor {
     let waiter = |thread: &Blocked| Waiter {
         thread: thread.number,
         needs: match thread.notice.wait {
+            // A recursive mutex that was held twice is never given up.
             Wait::Condition {
                 mutex: Some(mutex), ..
-            } => Need::Lock(mutex as u64, LockMode::Exclusive),
+            } if thread
+                .notice
+                .holds
+                .iter()
+                .all(|hold| hold.site.address != mutex) =>
+            {
+                Need::Lock(mutex as u64, LockMode::Exclusive)
+            }
             _ if thread.notice.is_timed => Need::Other,
             Wait::Lock { address, mode } => Need::Lock(address as u64, mode),
             Wait::Spin(address) => Need::Lock(address as u64, LockMode::Exclusive),
@@ -100,7 +108,7 @@ fn nothing_can_wake(blocked: &[Blocked]) -> bool {
         {
             return Some(false);
         }
-        let shared = kernel::shared_memory()?;
+        let shared = crate::sys::modules::shared_memory()?;
         let is_shared = |address: usize| shared.iter().any(|bytes| bytes.contains(&address));
         let waiting: BTreeSet<_> = blocked
             .iter()

@@ -2,7 +2,6 @@
 
 use std::ffi::c_int;
 use std::fs;
-use std::ops::Range;
 
 /// One thread's status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,17 +59,6 @@ pub(super) fn threads() -> Option<Vec<c_int>> {
     entries
         .map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
         .collect()
-}
-
-/// The mappings that other processes may have too.
-pub(super) fn shared_memory() -> Option<Vec<Range<usize>>> {
-    Some(
-        crate::sys::modules::mappings()?
-            .into_iter()
-            .filter(|mapping| mapping.is_shared)
-            .map(|mapping| mapping.bytes)
-            .collect(),
-    )
 }
 
 #[cfg(test)]

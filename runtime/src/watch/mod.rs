@@ -82,6 +82,11 @@ pub(crate) struct Blocked {
 }
 
 impl Thread {
+    /// The thread is not blocked.
+    pub(crate) fn withdraw_notice(&mut self) {
+        *self.identity.board.notice.lock() = None;
+    }
+
     fn post(&mut self, site: Site, wait: Wait, is_timed: bool) {
         self.finish_rust_call();
         self.drop_disowned_locks();
@@ -111,7 +116,7 @@ pub(crate) fn blocked_on(
             dog::start();
         }
     });
-    let withdraw = || _ = Thread::try_with(|thread| *thread.identity.board.notice.lock() = None);
+    let withdraw = || _ = Thread::try_with(Thread::withdraw_notice);
     let status = on_unwind(withdraw, block);
     withdraw();
     status

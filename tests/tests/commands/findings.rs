@@ -123,3 +123,61 @@ fn history_sets_how_far_back_the_earlier_stack_is_kept() {
             .is_empty()
     );
 }
+
+#[test]
+fn a_program_by_itself_exits_while_a_thread_is_blocked_on_a_stream() {
+    let sandbox = Sandbox::default();
+    sandbox.write(
+        "a.c",
+        r#"
+        #include <pthread.h>
+        #include <stdio.h>
+        #include <unistd.h>
+        volatile int shared;
+        static void *reader(void *stream) { shared = 1; fgetc(stream); return NULL; }
+        int main(void) {
+          int ends[2];
+          pthread_t thread;
+          if (pipe(ends) != 0) return 1;
+          FILE *stream = fdopen(ends[0], "r");
+          pthread_create(&thread, NULL, reader, stream);
+          while (ftrylockfile(stream) == 0) { funlockfile(stream); usleep(1000); }
+          printf("saw %d", shared);
+        }"#,
+    );
+    sandbox
+        .sh("racewarden cc a.c && ./a.out")
+        .exits(66)
+        .prints("saw 1");
+}
+
+#[test]
+fn a_library_that_is_loaded_where_another_was_has_no_past() {
+    let sandbox = Sandbox::default();
+    sandbox.write("plugin.c", "int calls; void call(void) { calls++; }");
+    sandbox.write(
+        "a.c",
+        r#"
+        #include <dlfcn.h>
+        #include <pthread.h>
+        #include <stdatomic.h>
+        static atomic_int done;
+        static void *use(void *arg) {
+          void *plugin = dlopen("./plugin.so", RTLD_NOW);
+          ((void (*)(void))dlsym(plugin, "call"))();
+          dlclose(plugin);
+          atomic_store_explicit(&done, 1, memory_order_relaxed);
+          return arg;
+        }
+        int main(void) {
+          pthread_t thread;
+          pthread_create(&thread, NULL, use, NULL);
+          while (!atomic_load_explicit(&done, memory_order_relaxed)) {}
+          use(NULL);
+          return pthread_join(thread, NULL);
+        }"#,
+    );
+    sandbox
+        .sh("racewarden cc -shared -fPIC plugin.c -o plugin.so && racewarden cc a.c && ./a.out")
+        .quiet();
+}

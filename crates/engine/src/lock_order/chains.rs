@@ -23,6 +23,9 @@ pub(super) const ROOT: NodeId = 0;
 /// A node keeps this many witnesses, and past that only the latest of each thread id.
 const WITNESSES: usize = 64;
 
+/// Past this many, a new witness takes another thread's place.
+const MOST_WITNESSES: usize = 1024;
+
 /// A thread that waited for a node's lock.
 #[derive(Clone, Debug)]
 pub(super) struct Witness {
@@ -31,13 +34,22 @@ pub(super) struct Witness {
     pub time: u64,
 }
 
+/// Which witnesses a node has not kept.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Dropped {
+    Nothing,
+    /// Some that come before one that it has.
+    Predecessors,
+    Strangers,
+}
+
 pub(super) struct Node<S> {
     pub parent: NodeId,
     pub hold: Hold<S>,
     children: BTreeMap<Hold<S>, NodeId>,
     /// In order of their stamps' threads, then epochs.
     pub witnesses: SmallVec<[Witness; 1]>,
-    pub has_dropped_witnesses: bool,
+    pub dropped: Dropped,
 }
 
 pub(super) struct Chains<S> {
@@ -112,7 +124,7 @@ impl<S: Copy + Ord> Chains<S> {
                     hold,
                     children,
                     witnesses,
-                    has_dropped_witnesses: false,
+                    dropped: Dropped::Nothing,
                 },
             );
         }
@@ -145,9 +157,17 @@ impl<S: Copy + Ord> Chains<S> {
         match node.witnesses[..index].last_mut() {
             Some(earlier) if is_full && key(earlier).0 == key(&witness).0 => {
                 *earlier = witness;
-                node.has_dropped_witnesses = true;
+                node.dropped = node.dropped.max(Dropped::Predecessors);
             }
             _ => node.witnesses.insert(index, witness),
+        }
+        if node.witnesses.len() > MOST_WITNESSES {
+            node.witnesses.remove(if index == MOST_WITNESSES {
+                index - 1
+            } else {
+                MOST_WITNESSES
+            });
+            node.dropped = Dropped::Strangers;
         }
         true
     }
@@ -185,7 +205,7 @@ impl<S: Copy + Ord> Chains<S> {
         } else if let Some(node) = self.detach(orphan) {
             self.nodes
                 .entry(twin)
-                .and_modify(|twin| twin.has_dropped_witnesses |= node.has_dropped_witnesses);
+                .and_modify(|twin| twin.dropped = twin.dropped.max(node.dropped));
             node.witnesses
                 .into_iter()
                 .for_each(|witness| _ = self.add_witness(twin, witness));

@@ -3,7 +3,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::chains::{Chains, NodeId, Witness};
+use super::chains::{Chains, Dropped, NodeId, Witness};
 use super::{Cycles, Edge, Found};
 use crate::holds::{Hold, LockId};
 use crate::lock::LockMode;
@@ -86,7 +86,7 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
             // a third thread, which may have ended in between.
             self.found.cut_short |= !path.is_empty()
                 && self.cycles == Cycles::Feasible
-                && self.chains.node(step.node).has_dropped_witnesses;
+                && self.chains.node(step.node).dropped != Dropped::Nothing;
             self.enter(&step, &mut gates);
             path.push(step);
 
@@ -141,6 +141,8 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
                     if self.exists(hold.lock) {
                         let all = chains.node(node);
                         self.spend(all.witnesses.len())?;
+                        self.found.cut_short |=
+                            self.cycles == Cycles::Feasible && all.dropped == Dropped::Strangers;
                         let known = all
                             .witnesses
                             .iter()
