@@ -69,8 +69,13 @@ fn run(command: &mut Command) -> Result<String> {
 
 /// Gives the path of the runtime crate as a static library.
 fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
-    // OUT_DIR is TARGET_DIR/PROFILE/build/PACKAGE/out. Every profile shares the one build.
-    let target_dir = out.ancestors().nth(4).unwrap_or(out).join("runtime-build");
+    // Every profile shares the one build, and so does `cargo racewarden`, whose folder lies within
+    // Cargo's. Cargo leaves this file at the top of each.
+    let top = out
+        .ancestors()
+        .filter(|folder| folder.join(".rustc_info.json").exists())
+        .last();
+    let target_dir = top.unwrap_or(out).join("runtime-build");
     let mut cargo = Command::new(env::var_os("CARGO").context("CARGO is not set")?);
     cargo
         .args([
