@@ -19,7 +19,7 @@ mod tests;
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::clock::{Stamp, VectorClock};
 use crate::holds::{Hold, Holds, LockId};
@@ -100,14 +100,11 @@ impl LockId {
 
 /// The dependencies that one thread has lately given the graph.
 #[derive(Debug, Default)]
-pub struct KnownChains {
-    /// Empty, or a power of two long.
-    digests: Box<[u64]>,
-    misses: usize,
-}
+pub struct KnownChains(FxHashSet<u64>);
 
 impl KnownChains {
-    const MOST: usize = 1 << 16;
+    /// With this many, it starts afresh.
+    const MOST: usize = 100_000;
 
     /// Whether the graph must be told that the thread, at `party`, has waited for `wanted`.
     #[inline]
@@ -123,19 +120,15 @@ impl KnownChains {
             return false;
         }
         let digest = holds.digest() ^ wanted.digest().rotate_left(21) ^ party.to_bits();
-        let index = digest as usize & self.digests.len().wrapping_sub(1);
-        self.digests.get(index) != Some(&digest) && self.learn(digest)
+        !self.0.contains(&digest) && self.learn(digest)
     }
 
     #[cold]
     fn learn(&mut self, digest: u64) -> bool {
-        self.misses += 1;
-        if self.misses > self.digests.len() / 8 && self.digests.len() < Self::MOST {
-            self.digests = vec![0; (4 * self.digests.len()).max(64)].into();
-            self.misses = 0;
+        if self.0.len() >= Self::MOST {
+            self.0.clear();
         }
-        self.digests[digest as usize & (self.digests.len() - 1)] = digest;
-        true
+        self.0.insert(digest)
     }
 }
 
