@@ -67,42 +67,36 @@ fn program(before: &str, accesses: [&str; 2]) -> Result<String> {
     Ok(text)
 }
 
-/// Prints the share of races that each detector misses.
+/// Prints how many races are missed.
 pub fn run() -> Result<()> {
     let (racewarden, folder) = (
         workspace::build_racewarden()?,
         workspace::output_folder("collisions")?,
     );
     let (source, built) = (folder.join("collide.c"), folder.join("collide"));
-    println!("| Race | Missed by Racewarden | Missed by ThreadSanitizer |\n|---|--:|--:|");
+    println!("| Race | Missed |\n|---|--:|");
     for (description, before, accesses) in CASES {
         fs::write(&source, program(before, accesses)?)?;
-        let (mut ours, mut theirs) = (Command::new(&racewarden), Command::new("clang-22"));
-        ours.arg("cc").env("RACEWARDEN_CC", "clang-22");
-        theirs.arg("-fsanitize=thread");
-        print!("| {description} |");
-        for (mut build, headline) in [
-            (ours, "error[data-race]"),
-            (theirs, "WARNING: ThreadSanitizer: data race"),
-        ] {
-            process::output_of(build.args(["-O1", "-g", "-o"]).arg(&built).arg(&source))?;
-            let mut found = 0;
-            for _ in 0..RUNS {
-                let run = measure::run(&built, &[""; 0], Duration::from_secs(300))?;
-                ensure!(
-                    run.status.code() == Some(66),
-                    "no race was found:\n{}",
-                    run.stderr
-                );
-                found += run.stderr.matches(headline).count();
-            }
-            print!(
-                " {} of {} |",
-                (RUNS * TRIALS).saturating_sub(found),
-                RUNS * TRIALS
+        let mut build = Command::new(&racewarden);
+        build
+            .env("RACEWARDEN_CC", "clang-22")
+            .args(["cc", "-O1", "-g", "-o"]);
+        process::output_of(build.arg(&built).arg(&source))?;
+        let mut found = 0;
+        for _ in 0..RUNS {
+            let run = measure::run(&built, &[""; 0], Duration::from_secs(300))?;
+            ensure!(
+                run.status.code() == Some(66),
+                "no race was found:\n{}",
+                run.stderr
             );
+            found += run.stderr.matches("error[data-race]").count();
         }
-        println!();
+        println!(
+            "| {description} | {} of {} |",
+            RUNS * TRIALS - found,
+            RUNS * TRIALS
+        );
     }
     Ok(())
 }
