@@ -85,11 +85,16 @@ impl LockFacts {
 
     /// Whether a thread that lists `hold` can be right.
     pub(super) fn backs(&self, hold: &Held, thread: ThreadNumber) -> bool {
-        let is_shared = hold.mode == LockMode::Shared;
-        self.id() == hold.lock
-            && self.is_held()
-            && self.is_shared == is_shared
-            && (is_shared || { self.holder.thread } == thread)
+        let is_own = match self.is_shared {
+            true => hold.mode == LockMode::Shared || self.rules == Rules::Rust,
+            false => hold.mode == LockMode::Exclusive && { self.holder.thread } == thread,
+        };
+        self.id() == hold.lock && self.is_held() && is_own
+    }
+
+    /// From here on the present holds are only counted.
+    pub(super) fn share(&mut self) {
+        self.is_shared = true;
     }
 
     /// Tells whether the holder had the lock to itself already.

@@ -9,7 +9,7 @@ use racewarden_engine::lock_order::Precedence;
 use racewarden_report::raw::Misuse;
 
 use super::frames::{Cache, Family, Frame, Role, is_called_by};
-use super::{Holder, LockSite, Rules, Taking};
+use super::{Held, Holder, LockSite, Rules, Taking};
 use crate::report::{self, Warning};
 use crate::shadow::Object;
 use crate::stacks::{CallMark, Site};
@@ -193,16 +193,7 @@ impl Thread {
                 });
             }
             (Role::Unlock(mode), None) => self.release_rust_lock(site, address, call, mode),
-            (Role::Convert(mode), None) => {
-                if let Some(index) = self.index_of_lock(address) {
-                    self.give_up(index);
-                    let site = LockSite {
-                        address,
-                        stack: self.stack_id(site),
-                    };
-                    self.took_rust_lock(site, taking(call, mode, false));
-                }
-            }
+            (Role::Convert(mode), None) => self.convert_rust_lock(address, mode),
             (Role::Wait, Some(frame)) => self.locks.rust.waiting = Some((address, frame)),
             (Role::Notify, _) => self.notifies(),
             _ => {}
@@ -230,6 +221,20 @@ impl Thread {
             self.make_monitor(site.address);
         }
         self.hold(hold, how);
+    }
+
+    /// An upgrade may still have to wait for readers, so to the lock it stays one more of them.
+    fn convert_rust_lock(&mut self, address: usize, mode: LockMode) {
+        let Some(hold) = self
+            .index_of_lock(address)
+            .and_then(|index| self.log.unlocked(index))
+        else {
+            return;
+        };
+        if let Some(mut object) = Object::existing(address) {
+            object.facts.share();
+        }
+        self.log.locked(Held { mode, ..hold });
     }
 
     fn release_rust_lock(
