@@ -93,6 +93,11 @@ impl VectorClock {
         entry.copied().unwrap_or_default() >= stamp.epoch()
     }
 
+    /// Adds all that happens before `other`.
+    pub fn include(&mut self, other: &Self) {
+        self.join(other.groups());
+    }
+
     #[inline(always)]
     pub(crate) fn set(&mut self, stamp: Stamp) {
         let index = stamp.thread().index();

@@ -66,7 +66,8 @@ impl ThreadClocks {
         self.learn(&ended.clock);
     }
 
-    pub(crate) fn learn(&mut self, clock: &VectorClock) {
+    /// All that happens before `clock` happens before the thread's next step.
+    pub fn learn(&mut self, clock: &VectorClock) {
         self.clock.join(clock.groups());
         self.learned_at = self.stamp;
     }

@@ -50,9 +50,9 @@ pub(crate) enum Frame {
     Parker,
     /// A lock type that programs name. It does nothing atomic but for poisoning.
     Wrapper,
-    /// The last step of a scoped thread.
-    ScopedThreadEnd,
-    /// `thread::scope`, which waits for that step of each of its threads and joins none.
+    /// Counts a scoped thread that is about to be created.
+    ScopedSpawn,
+    /// `thread::scope`, which waits for that count to fall and joins no thread.
     Scope,
     /// The loop of libtest that waits for tests.
     Harness,
@@ -171,12 +171,15 @@ fn classify(function: &str, declared: &str) -> Option<Frame> {
             is_slow,
         });
     }
-    Some(if is_in(&GLUE) {
+    let is_primitive = path
+        .split_once(" as core::")
+        .is_some_and(|(own, _)| !own.contains("::"));
+    Some(if is_in(&GLUE) || is_primitive {
         return None;
     } else if is_in(&["parking_lot_core::"]) {
         Frame::Parker
-    } else if is_in(&["std::thread::scoped::"]) && method == "decrement_num_running_threads" {
-        Frame::ScopedThreadEnd
+    } else if is_in(&["std::thread::scoped::"]) && method == "increment_num_running_threads" {
+        Frame::ScopedSpawn
     } else if is_in(&["std::thread::scoped::"]) && method == "scope" {
         Frame::Scope
     } else if is_in(&WRAPPERS) && ["lock", "read", "write"].contains(&method) {

@@ -8,7 +8,7 @@ use racewarden_engine::lockset::{self, Guarded, LockSet};
 use racewarden_engine::{AccessKind, Cell, LoadOrder, Stamp, StoreOrder, ThreadClocks};
 
 use super::LockSite;
-use super::frames::{Frame, is_called_by};
+use super::frames::{self, Frame};
 use crate::history::{Access, action_of};
 use crate::shadow::{self, HeldObject, Object};
 use crate::stacks::{Site, StackId};
@@ -134,7 +134,8 @@ impl Thread {
             );
         }
         // parking_lot's queues have locks of their own, which are not counted as held.
-        if !violations.is_empty() && is_called_by(&stack.frames(), Frame::Parker) {
+        let is_parker = |&pc: &u64| frames::at(pc as usize).contains(&Frame::Parker);
+        if !violations.is_empty() && stack.frames().iter().any(is_parker) {
             return;
         }
         for (address, earlier) in violations {

@@ -20,6 +20,9 @@ pub(crate) struct Lineage {
     /// A copy of `clocks` that the graph shares, if there is a current one.
     party: Option<Party>,
     known: KnownChains,
+    /// The count of the Rust scope that the thread belongs to, and of the one that its next will.
+    scope: Option<usize>,
+    next_scope: Option<usize>,
     /// Whether a lock that the thread holds may be in the graph.
     has_told_graph: bool,
     has_ever_told_graph: bool,
@@ -35,6 +38,8 @@ impl Lineage {
             clocks,
             party: None,
             known: KnownChains::default(),
+            scope: None,
+            next_scope: None,
             has_told_graph: false,
             has_ever_told_graph: false,
         }
@@ -42,11 +47,24 @@ impl Lineage {
 
     pub(super) fn change<R>(&mut self, change: impl FnOnce(&mut ThreadClocks) -> R) -> R {
         self.party = None;
-        change(&mut self.clocks)
+        let result = change(&mut self.clocks);
+        self.tell_scope();
+        result
+    }
+
+    /// A scoped thread may end without a step of its own on the count, so it keeps the count's
+    /// object up to date all along.
+    fn tell_scope(&self) {
+        if let Some(mut count) = self.scope.and_then(Object::existing) {
+            count.analyses().scoped_threads.include(self.clocks.clock());
+        }
     }
 
     pub(super) fn spawn(&mut self, start: Stamp) -> Self {
-        Self::from_clocks(self.change(|clocks| clocks.spawn(start)))
+        let mut child = Self::from_clocks(self.change(|clocks| clocks.spawn(start)));
+        child.scope = self.next_scope.take();
+        child.tell_scope();
+        child
     }
 
     pub(super) fn join(&mut self, ended: &Self) {
@@ -83,22 +101,20 @@ impl Thread {
         }
     }
 
-    /// The thread, which belongs to the scope whose count is at `address`, has done its work.
+    /// The next thread that this one creates belongs to the scope whose count is at `address`.
     #[cold]
-    pub(super) fn end_scoped_thread(&mut self, address: usize) {
-        let mut count = Object::lock(address, &mut self.shadow);
-        self.locks
-            .lineage
-            .change(|clocks| clocks.release(&mut count.analyses().scoped_threads));
+    pub(super) fn spawns_in_scope(&mut self, address: usize) {
+        Object::lock(address, &mut self.shadow).analyses();
+        self.locks.lineage.next_scope = Some(address);
     }
 
-    /// The other half of [`end_scoped_thread`](Self::end_scoped_thread).
+    /// The thread waits for the end of that scope, and takes no lock until then.
     #[cold]
     pub(super) fn join_scoped_threads(&mut self, address: usize) {
-        if let Some(mut count) = Object::existing(address) {
-            self.locks
-                .lineage
-                .change(|clocks| clocks.acquire(&count.analyses().scoped_threads));
+        let threads =
+            Object::existing(address).map(|mut count| count.analyses().scoped_threads.clone());
+        if let Some(threads) = threads {
+            self.locks.lineage.change(|clocks| clocks.learn(&threads));
         }
     }
 

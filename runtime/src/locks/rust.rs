@@ -33,7 +33,7 @@ pub(crate) enum Owner {
     /// The queues under parking_lot's types.
     Parker,
     Lock(LockCall),
-    ScopedThreadEnd,
+    ScopedSpawn,
     Scope,
 }
 
@@ -88,7 +88,7 @@ impl Thread {
         };
         match owner {
             Owner::Lock(call) => self.before_lock_operation(site, address, call),
-            Owner::ScopedThreadEnd if releases => self.end_scoped_thread(address),
+            Owner::ScopedSpawn => self.spawns_in_scope(address),
             Owner::Program if releases && !self.log.holds().is_empty() => {
                 self.release_unrecognised(address)
             }
@@ -156,7 +156,7 @@ impl Thread {
                             passes_writers,
                         });
                     }
-                    (Frame::ScopedThreadEnd, None) => return Owner::ScopedThreadEnd,
+                    (Frame::ScopedSpawn, None) => return Owner::ScopedSpawn,
                     (Frame::Scope, None) => return Owner::Scope,
                     (Frame::Wrapper, None) => {
                         report::warn_later(Warning::RustLocksUnknown);

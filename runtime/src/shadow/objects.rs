@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
-use racewarden_engine::{Atomic, Bytes, Lock, Released, Stamp, WORD_BYTES};
+use racewarden_engine::{Atomic, Bytes, Lock, Stamp, VectorClock, WORD_BYTES};
 
 use super::slot::{OBJECTS, Value};
 use super::{Conflict, Earlier, Local, Word};
@@ -38,8 +38,8 @@ pub(crate) struct Analyses {
     pub unlocked: Atomic,
     /// It is a lock that orders them all the same.
     pub is_monitor: bool,
-    /// For lock order, if it counts the threads of a Rust scope: those that have ended.
-    pub scoped_threads: Released,
+    /// For lock order, if it counts the threads of a Rust scope: how far they have got.
+    pub scoped_threads: VectorClock,
 }
 
 #[derive(Default)]
