@@ -138,12 +138,9 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
 
     let object = out.join("racewarden.o");
     run(Command::new("ld")
-        .args([
-            "--relocatable",
-            "--force-group-allocation",
-            "--strip-debug",
-            "--undefined=__tsan_init",
-        ])
+        .args(["--relocatable", "--force-group-allocation", "--strip-debug"])
+        // Without link-time optimisation they are spread over the members of the library.
+        .args(hooks.iter().map(|name| format!("--undefined={name}")))
         .args(intercepted.iter().map(|name| format!("--wrap={name}")))
         .arg(library)
         .arg("-o")
