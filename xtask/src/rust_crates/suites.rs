@@ -1,6 +1,8 @@
 //! The published test suites. What passes in a plain build must pass under the detector, and every
 //! finding must be one that `docs/rust.md` explains.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 
 use super::Runner;
@@ -12,10 +14,17 @@ pub struct Suite {
     pub name: &'static str,
     /// The real races that its tests can show, each by a function on one of its stacks.
     races: &'static [&'static str],
+    /// A test program that is built with `--release`, as it counts to billions. Each of its tests
+    /// has this word in its name.
+    optimised: Option<&'static str>,
 }
 
 const fn suite(name: &'static str, races: &'static [&'static str]) -> Suite {
-    Suite { name, races }
+    Suite {
+        name,
+        races,
+        optimised: None,
+    }
 }
 
 pub const ALL: [Suite; 6] = [
@@ -24,7 +33,10 @@ pub const ALL: [Suite; 6] = [
     suite("parking_lot", &[]),
     suite("crossbeam-channel", &[]),
     suite("rayon-core", &[]),
-    suite("rayon", &[]),
+    Suite {
+        optimised: Some("octillion"),
+        ..suite("rayon", &[])
+    },
 ];
 
 impl Suite {
@@ -33,12 +45,29 @@ impl Suite {
         let package = Package::pinned(self.name)?;
         let name = format!("{}-{}", package.name, package.version);
         let manifest = runner.copy(&package.manifest_path.with_file_name(""), &name)?;
-        let mut args = vec!["test", "--locked", "--no-fail-fast"];
+        let all = ["test", "--locked", "--no-fail-fast"];
+        let mut args = all.to_vec();
         args.extend((!doctests).then_some("--tests"));
+        args.extend(self.optimised.iter().flat_map(|&it| ["--", "--skip", it]));
+        let mut outcome = self.compare(runner, &name, &manifest, &args)?;
+        if let Some(program) = self.optimised {
+            let args = [&all[..], &["--release", "--test", program]].concat();
+            let rest = self.compare(runner, &format!("{name}-{program}"), &manifest, &args)?;
+            outcome = format!("{outcome}; {program}: {rest}");
+        }
+        Ok(format!("{}, {outcome}", package.version))
+    }
 
-        let plain = Tally::of(&runner.plain(&name, &manifest, &args)?.stdout);
+    fn compare(
+        &self,
+        runner: &Runner,
+        name: &str,
+        manifest: &Path,
+        args: &[&str],
+    ) -> Result<String> {
+        let plain = Tally::of(&runner.plain(name, manifest, args)?.stdout);
         ensure!(plain.passed > 0, "no test passes in the plain build");
-        let verdict = runner.checked(&name, &manifest, &args)?;
+        let verdict = runner.checked(name, manifest, args)?;
         let checked = Tally::of(&verdict.run.stdout);
         let broken: Vec<_> = checked.failed.difference(&plain.failed).collect();
         ensure!(
@@ -58,8 +87,7 @@ impl Suite {
             unexplained.join("\n")
         );
         Ok(format!(
-            "{}, {} tests pass ({} in the plain build), {} findings of known races",
-            package.version,
+            "{} tests pass ({} in the plain build), {} findings of known races",
             checked.passed,
             plain.passed,
             findings.len()
