@@ -37,7 +37,7 @@ unsafe extern "C" {
 }
 
 unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
-    real::look_up_all();
+    real::note_libraries();
     arch::runs::choose();
     modules::find_c_library();
     shadow::constants::declare(modules::read_only_pages());

@@ -59,34 +59,28 @@ impl Call {
 }
 
 intercept! { call, real;
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_init(condition: Condition, attributes: *const c_void) -> c_int {
         call.reset(condition, real(condition, attributes))
     }
 
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_destroy(condition: Condition) -> c_int {
         call.reset(condition, real(condition))
     }
 
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_signal(condition: Condition) -> c_int {
         call.signals(condition);
         real(condition)
     }
 
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_broadcast(condition: Condition) -> c_int {
         call.signals(condition);
         real(condition)
     }
 
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_wait(condition: Condition, mutex: Lock) -> c_int {
         call.waits(condition, mutex, false, || real(condition, mutex))
     }
 
-    #[version = c"GLIBC_2.3.2"]
     fn pthread_cond_timedwait(condition: Condition, mutex: Lock, deadline: Deadline) -> c_int {
         call.waits(condition, mutex, true, || real(condition, mutex, deadline))
     }

@@ -36,9 +36,8 @@ impl Call {
 /// Declares copying functions, each with the size of its unit. A `_chk` form also takes the room
 /// that the target has.
 macro_rules! copiers {
-    ($($(#[version = $version:literal])? $name:ident($unit:expr $(, $room:ident)?);)*) => {
+    ($($name:ident($unit:expr $(, $room:ident)?);)*) => {
         intercept! { call, real; $(
-            $(#[version = $version])?
             fn $name(to: Target, from: Source, count: usize $(, $room: usize)?) -> Target {
                 call.copies(to, from, count$(.min($room))?.saturating_mul($unit));
                 real(to, from, count $(, $room)?)
@@ -48,7 +47,6 @@ macro_rules! copiers {
 }
 
 copiers! {
-    #[version = c"GLIBC_2.14"]
     memcpy(1);
     memmove(1);
     mempcpy(1);

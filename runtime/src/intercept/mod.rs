@@ -20,12 +20,8 @@ macro_rules! intercept {
             #[allow(unused_imports)]
             use super::*;
 
-            #[used]
-            #[unsafe(link_section = "racewarden_real")]
-            static REAL: $crate::sys::real::Real = $crate::sys::real::Real::new(
-                concat!(stringify!($name), "\0"),
-                intercept!(@version $($version)?),
-            );
+            static REAL: $crate::sys::real::Real =
+                $crate::sys::real::Real::new(concat!(stringify!($name), "\0"));
 
             $crate::arch::stubs::interceptor_stubs!(stringify!($name), body, REAL);
 
@@ -41,7 +37,7 @@ macro_rules! intercept {
             /// Whether any library has the function.
             #[allow(dead_code)]
             fn has_real() -> bool {
-                REAL.address() != 0
+                REAL.exists()
             }
 
             /// The library's function.
@@ -64,8 +60,6 @@ macro_rules! intercept {
             }
         }
     )*};
-    (@version) => { None };
-    (@version $version:literal) => { Some($version) };
 }
 
 mod condition;
@@ -97,7 +91,6 @@ impl Call {
             crate::arch::tls::caller::get(),
             crate::stacks::Via::stub(stub),
         );
-        crate::sys::real::look_up_all();
         Self {
             site: Site { pc, via },
         }

@@ -15,7 +15,6 @@ use super::registry::{Identity, REGISTRY, Registry};
 use crate::arch::tls;
 use crate::locks::ThreadLocks;
 use crate::stacks::Site;
-use crate::sys::real;
 use crate::{heap, report, shadow, watch};
 
 /// Set once the main thread has its state. Until then the loader may still reset thread-locals.
@@ -293,7 +292,6 @@ pub(crate) fn adopt_main(stack_top: usize) {
 /// Gives state to a thread that did not come through an interceptor.
 #[cold]
 pub(super) fn adopt<'a>() -> Option<&'a mut Thread> {
-    real::look_up_all();
     if !STARTED.load(Ordering::Acquire) {
         return None;
     }

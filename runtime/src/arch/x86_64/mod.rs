@@ -1,5 +1,6 @@
 //! x86-64 with the System V calling convention.
 
+pub(crate) mod arguments;
 pub(crate) mod frames;
 pub(crate) mod runs;
 pub(crate) mod stubs;

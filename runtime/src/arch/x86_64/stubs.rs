@@ -48,7 +48,7 @@ macro_rules! hook_stub {
 }
 
 /// Defines the symbols of the interceptor `$name`. The build gives the first its public name, and
-/// points the runtime's own calls of that name at the third, which jumps to the address in `$real`.
+/// points the runtime's own calls of that name at the third, which jumps to the function `$real`.
 /// The second stands for the call in stacks, and lets a program that replaces the function call ours.
 macro_rules! interceptor_stubs {
     ($name:expr, $body:path, $real:path) => {
@@ -65,7 +65,13 @@ macro_rules! interceptor_stubs {
             $crate::arch::stubs::function_end!(concat!("__interceptor_", $name)),
             ".section .text.racewarden_real,\"ax\",@progbits",
             $crate::arch::stubs::function_start!("8", concat!("__wrap_", $name)),
-            "jmp qword ptr [rip + {real}]",
+            "mov r11, [rip + {real}]",
+            "test r11, r11",
+            "jz 2f",
+            "jmp r11",
+            "2:",
+            "lea r11, [rip + {real}]",
+            "jmp __racewarden_bind",
             $crate::arch::stubs::function_end!(concat!("__wrap_", $name)),
             ".popsection",
             body = sym $body,
