@@ -12,9 +12,11 @@
 mod abi;
 mod arch;
 mod barrier;
+mod callers;
 mod heap;
 mod history;
 mod intercept;
+mod interface;
 mod locks;
 mod options;
 mod process;

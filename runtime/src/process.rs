@@ -5,11 +5,10 @@ use std::ptr::null_mut;
 
 use racewarden_report::journal;
 
-use crate::options::{self, Options};
 use crate::sys::lock::ForkLock;
 use crate::sys::{self, alloc, latch, modules, real};
 use crate::thread::{self, Thread};
-use crate::{arch, heap, locks, report, shadow, stacks, watch};
+use crate::{arch, heap, locks, options, report, shadow, stacks, watch};
 
 type Strings = *const *const c_char;
 
@@ -42,22 +41,9 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     modules::find_c_library();
     shadow::constants::declare(modules::read_only_pages());
     // SAFETY: the loader passes the environment; the C library does not have it yet.
-    let (journal, options) = unsafe {
-        (
-            variable(environment, journal::DIR_VARIABLE),
-            variable(environment, options::VARIABLE),
-        )
-    };
-    report::start(journal.filter(|folder| !folder.is_empty()));
-    let options = Options::parse(&String::from_utf8_lossy(options.unwrap_or_default()))
-        .unwrap_or_else(|cause| report::fatal(&format!("{}: {cause}", options::VARIABLE)));
-    options.install();
-    for key in &options::get().unknown {
-        report::warn(&format!(
-            "{}: there is no option `{key}`",
-            options::VARIABLE
-        ));
-    }
+    let variable = |name: &str| unsafe { variable(environment, name) };
+    report::start(variable(journal::DIR_VARIABLE).filter(|folder| !folder.is_empty()));
+    report::unobserved(|| options::load(variable));
     // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
     // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
     unsafe {
@@ -65,10 +51,6 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
         __register_atfork(before_fork, in_parent, in_child, null_mut());
     }
     thread::adopt_main(arguments as usize);
-    let names = [report::suppress::TSAN_VARIABLE, options::VARIABLE];
-    // SAFETY: the loader passes the environment.
-    let [tsan, own] = names.map(|name| unsafe { variable(environment, name) });
-    report::suppress::load(tsan, own);
     if options::get().snapshot_signal {
         Thread::try_with(|_| watch::take_snapshots());
     }

@@ -1,13 +1,32 @@
 //! Messages. In a checked run they go to standard error, since standard output is the program's.
 
 use std::io::{self, Write};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result};
-use racewarden_report::text;
+use racewarden_report::text::{self, Look};
+use racewarden_report::{Finding, settings};
+
+/// What the runtime's options say of text. A fault in them is left for the runtime to report.
+static LOOK: LazyLock<Look> = LazyLock::new(|| {
+    let mut look = Look::default();
+    for name in [settings::TSAN_VARIABLE, settings::OWN_VARIABLE] {
+        let text = std::env::var_os(name).unwrap_or_default();
+        for setting in settings::parse(&text.to_string_lossy(), name).unwrap_or_default() {
+            let _ = look.set(&setting.key, &setting.value);
+        }
+    }
+    look
+});
 
 /// Whether messages should be coloured.
 pub fn colour() -> bool {
-    text::use_colour(&io::stderr())
+    LOOK.colours(Some(&io::stderr()))
+}
+
+/// Prints a finding, and a blank line.
+pub fn finding(finding: &Finding) {
+    print(&(LOOK.render(finding, colour()) + "\n"));
 }
 
 /// Prints `text` in one piece. A closed stream must not cost the results file or the exit code, so

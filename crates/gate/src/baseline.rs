@@ -41,6 +41,10 @@ impl Baseline {
         Ok(baseline)
     }
 
+    pub(crate) fn fingerprints(&self) -> impl Iterator<Item = &String> {
+        self.entries.keys()
+    }
+
     fn take_line(&mut self, line: &str) -> Result<()> {
         let (first, rest) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
         let rest = rest.trim_start();

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use racewarden_report::journal::leniency::Accepted;
 use racewarden_report::{Finding, Kind};
 
 use crate::Baseline;
@@ -90,6 +91,16 @@ impl Policy {
             Standing::Fails
         } else {
             Standing::Tolerated
+        }
+    }
+
+    /// What does not fail, in the form that checked processes read.
+    pub fn accepted(&self) -> Accepted {
+        let known = self.baseline.iter().flat_map(Baseline::fingerprints);
+        let is_tolerated = |kind: &Kind| !self.fail_on.0.contains(kind);
+        Accepted {
+            fingerprints: known.cloned().collect(),
+            kinds: Kind::ALL.into_iter().filter(is_tolerated).collect(),
         }
     }
 

@@ -20,6 +20,7 @@ mod resolve;
 pub mod results;
 mod rust;
 pub mod saved;
+pub mod settings;
 mod source;
 pub mod suppress;
 pub mod text;

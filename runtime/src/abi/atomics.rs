@@ -16,6 +16,7 @@ use crate::thread::Thread;
 #[inline(always)]
 fn order(code: c_int) -> Order {
     match code & 0xff {
+        _ if crate::options::get().force_seq_cst_atomics => Order::SeqCst,
         0 => Order::Relaxed,
         // Compilers treat consume as acquire.
         1 | 2 => Order::Acquire,

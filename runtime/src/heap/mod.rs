@@ -57,7 +57,7 @@ impl Thread {
     /// Whether a heap call counts as a write. glibc passes its blocks around under its own locks.
     #[inline(always)]
     fn is_watched(&self, site: Site) -> bool {
-        self.ignoring == 0 && !is_in_c_library(site.pc)
+        !self.ignores(site) && !is_in_c_library(site.pc)
     }
 }
 

@@ -8,11 +8,9 @@ use racewarden_report::raw::{
 };
 
 use super::facts::{Facts, hash, report_once};
-use super::{FINDINGS_STATUS, OUTLET};
 use crate::history::{Access, HeldLock};
 use crate::locks::{Held, Holder, LockSite, Violation};
 use crate::stacks::{Site, StackId};
-use crate::sys;
 use crate::thread::Thread;
 use crate::watch::{Blocked, Wait};
 
@@ -124,24 +122,7 @@ pub(crate) fn deadlock(
             .collect(),
         is_cycle,
     });
-    super::give_warnings();
-    OUTLET.lock().conclude();
-    flush_standard_output();
-    sys::exit(FINDINGS_STATUS)
-}
-
-/// What the program has printed helps to make sense of a deadlock, unless a thread has the stream.
-fn flush_standard_output() {
-    unsafe extern "C" {
-        static stdout: *mut libc::FILE;
-        fn ftrylockfile(stream: *mut libc::FILE) -> std::ffi::c_int;
-    }
-    // SAFETY: the stream is locked first, and glibc never frees it.
-    unsafe {
-        if ftrylockfile(stdout) == 0 {
-            libc::fflush(stdout);
-        }
-    }
+    super::halt()
 }
 
 pub(crate) fn snapshot(blocked: &[Blocked], graph: &WaitFor) {

@@ -1,16 +1,20 @@
 //! From a conflict to a finding in the journal or on standard error.
 
+mod ending;
 mod facts;
 mod locks;
+mod log;
 mod memory;
 mod outlet;
 mod reporter;
-pub(crate) mod suppress;
+mod suppress;
+mod wanted;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use racewarden_report::text;
 
+pub(crate) use ending::{conclude, halt};
 pub(crate) use locks::{deadlock, inversion, lockset_violation, misuse, snapshot, thread_leak};
 pub(crate) use memory::{conflicts, double_free};
 pub(crate) use outlet::OUTLET;
@@ -28,6 +32,12 @@ const UNCHECKED_STATUS: i32 = 2;
 /// Sends findings to a journal in `folder`, or to standard error.
 pub(crate) fn start(folder: Option<&[u8]>) {
     OUTLET.lock().start(folder);
+}
+
+/// Called once the options are known, with what is to be said of them.
+pub(crate) fn follow_options(warnings: &[String]) {
+    OUTLET.lock().follow_options(warnings);
+    suppress::load();
 }
 
 /// The child of a fork has no findings yet.
@@ -122,13 +132,4 @@ pub(crate) fn settle() {
         drop(REPORTER.lock());
         give_warnings();
     });
-}
-
-/// Closes the report, and gives the exit status that replaces the program's own.
-pub(crate) fn conclude() -> Option<i32> {
-    settle();
-    let concluded = Thread::try_with(|_| OUTLET.lock().conclude());
-    // A signal handler that interrupted the runtime must not wait for its locks.
-    let has_findings = concluded.unwrap_or_else(outlet::has_printed_findings);
-    has_findings.then_some(FINDINGS_STATUS)
 }

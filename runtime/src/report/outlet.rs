@@ -1,8 +1,12 @@
-//! Where findings go: the journal of `racewarden run`, or else standard error.
+//! Where findings go: the journal of `racewarden run`, or else the log.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicI32, Ordering};
 
+use racewarden_report::journal::leniency::{self, Accepted};
 use racewarden_report::journal::{self, Record};
 use racewarden_report::raw::RawFinding;
 use racewarden_report::suppress::{Rule, Sieve};
@@ -11,6 +15,8 @@ use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::FINDINGS_STATUS;
+use super::log::Log;
+use crate::options;
 use crate::sys::lock::Mutex;
 use crate::sys::{self, modules};
 
@@ -18,22 +24,24 @@ pub(crate) static OUTLET: Mutex<Outlet> = Mutex::new(Outlet {
     owner: 0,
     folder: None,
     file: None,
+    log: Log::STANDARD_ERROR,
     sieve: Sieve::new(),
-    prints_usage: false,
+    own_rules: Vec::new(),
+    accepted: None,
     identities: BTreeSet::new(),
     printed: Vec::new(),
     concluded: false,
 });
 
-/// The process that has printed a finding. The child of a `vfork` shares this word.
-static PRINTER: AtomicI32 = AtomicI32::new(0);
+/// The process whose status a finding has changed. The child of a `vfork` shares this word.
+static FAILED: AtomicI32 = AtomicI32::new(0);
 
 fn pid() -> i32 {
     rustix::process::getpid().as_raw_nonzero().get()
 }
 
-pub(super) fn has_printed_findings() -> bool {
-    PRINTER.load(Ordering::Relaxed) == pid()
+pub(super) fn has_failed() -> bool {
+    FAILED.load(Ordering::Relaxed) == pid()
 }
 
 pub(crate) struct Outlet {
@@ -43,17 +51,16 @@ pub(crate) struct Outlet {
     /// The path of this process's journal. It is opened for each record, as programs close
     /// descriptors that are not theirs.
     file: Option<Vec<u8>>,
+    log: Log,
+    /// The process's own suppressions, and those of the command.
     sieve: Sieve,
-    /// Whether the use of each suppression is listed at the end.
-    prints_usage: bool,
-    /// The problems that this process or its parent has printed.
+    own_rules: Vec<Rule>,
+    /// What else does not fail the command, once that has been needed.
+    accepted: Option<Accepted>,
+    /// The problems that have counted against this process or its parent.
     identities: BTreeSet<Identity>,
     printed: Vec<Finding>,
     concluded: bool,
-}
-
-fn colour() -> bool {
-    text::use_colour(&rustix::stdio::stderr())
 }
 
 impl Outlet {
@@ -69,21 +76,46 @@ impl Outlet {
         self.printed.clear();
     }
 
-    pub(super) fn suppress(&mut self, rules: Vec<Rule>, prints_usage: bool) {
-        self.sieve.add(rules);
-        self.prints_usage = prints_usage;
+    /// A fault in the options is for whoever started the process to see, so it stays out of a log
+    /// file, which would be taken for a finding.
+    pub(super) fn follow_options(&mut self, warnings: &[String]) {
+        warnings.iter().for_each(|warning| self.warn(warning));
+        self.log = Log::at(&options::get().log_path);
+        if !options::get().report_bugs {
+            self.tell_command("report_bugs=0 is set, so a process reported nothing that it found");
+        }
+    }
+
+    /// Whether this is not the child of a `vfork`, which borrows its parent's outlet.
+    pub(super) fn is_own(&self) -> bool {
+        self.owner == pid()
+    }
+
+    fn folder(&self) -> Option<&Path> {
+        Some(OsStr::from_bytes(self.folder.as_ref()?).as_ref())
+    }
+
+    pub(super) fn suppress(&mut self, rules: Vec<Rule>) {
+        self.sieve.add(rules.clone());
+        self.own_rules = rules;
         let line = self.rules_line();
         if !line.is_empty() {
             self.append(&line);
         }
+        let of_command = self.folder().map(leniency::rules);
+        self.sieve.add(of_command.unwrap_or_default());
+    }
+
+    pub(super) fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.sieve.rules()
     }
 
     /// The journal's record of the suppressions, if there is a journal and there are any.
     fn rules_line(&self) -> Vec<u8> {
-        if self.folder.is_none() || self.sieve.rules().next().is_none() {
+        if self.folder.is_none() || self.own_rules.is_empty() {
             return Vec::new();
         }
-        let rules = self.sieve.rules().cloned().collect();
+        let rules = self.own_rules.clone();
         Record::Suppressions { rules }.to_line()
     }
 
@@ -138,12 +170,23 @@ impl Outlet {
         self.folder.is_some() && self.append(&record().to_line())
     }
 
-    pub(super) fn warn(&mut self, message: &str) {
-        if !self.journal(|| Record::Warning {
-            message: message.to_owned(),
-        }) {
-            sys::print(&text::warning(message, colour()));
+    /// Writes to the log, unless the command will print the same text on the same stream.
+    fn say(&mut self, text: impl FnOnce(bool) -> String) {
+        if self.folder.is_none() || self.log != Log::STANDARD_ERROR {
+            self.log.write(&text(self.log.has_colour()));
         }
+    }
+
+    /// Gives a warning that only `racewarden run` needs.
+    pub(super) fn tell_command(&mut self, message: &str) {
+        self.journal(|| Record::Warning {
+            message: message.to_owned(),
+        });
+    }
+
+    pub(super) fn warn(&mut self, message: &str) {
+        self.tell_command(message);
+        self.say(|colour| text::warning(message, colour));
     }
 
     /// Tells the journal that the process stops unchecked.
@@ -161,50 +204,60 @@ impl Outlet {
         });
     }
 
-    pub(super) fn resolved(&mut self, id: u64, finding: &Finding) {
-        if self.journal(|| Record::Resolved {
+    /// Tells whether the finding counts against the process: it is new, and nothing lets it pass.
+    pub(super) fn resolved(&mut self, id: u64, finding: &Finding) -> bool {
+        self.journal(|| Record::Resolved {
             id,
             finding: finding.clone(),
-        }) {
-            return;
-        }
+        });
+        let render = |colour| options::get().look.render(finding, colour);
         if finding.kind == Kind::Snapshot {
-            return sys::print(&text::render(finding, colour()));
+            self.say(render);
+            return false;
         }
         // A deadlock ends the process, which must not happen without a word.
-        let is_suppressed = self.sieve.catches(finding, &[]) && finding.kind != Kind::Deadlock;
-        if is_suppressed || !self.identities.insert(finding.identity()) {
-            return;
+        let passes = self.lets_pass(finding) && finding.kind != Kind::Deadlock;
+        if passes || !self.identities.insert(finding.identity()) {
+            return false;
         }
-        sys::print(&text::render(finding, colour()));
-        PRINTER.store(pid(), Ordering::Relaxed);
+        self.say(render);
+        // Under the command a process keeps its status, so that a test suite runs to its end.
+        let options = options::get();
+        if self.folder.is_none() || options.exitcode.is_some() || options.abort_on_error {
+            FAILED.store(pid(), Ordering::Relaxed);
+        }
         self.printed.retain(|earlier| !earlier.foretold(finding));
         self.printed.push(finding.clone());
-        if self.concluded {
-            // Another thread is exiting, and has decided on the status.
-            sys::exit(FINDINGS_STATUS);
-        }
+        true
     }
 
-    /// Prints the summary if this process has printed findings, and tells whether it has.
+    fn lets_pass(&mut self, finding: &Finding) -> bool {
+        if self.accepted.is_none() {
+            self.accepted = self.folder().map(leniency::accepted);
+        }
+        let is_accepted = |accepted: &Accepted| self.folder.is_some() && accepted.covers(finding);
+        self.accepted.as_ref().is_some_and(is_accepted) || self.sieve.catches(finding, &[])
+    }
+
+    /// Whether a finding should change a status that an exiting thread has already decided on.
+    pub(super) fn is_overdue(&self) -> bool {
+        self.concluded && has_failed() && options::get().exitcode != Some(0)
+    }
+
+    /// Prints the summary if this process has findings, and tells whether they change its status.
     pub(super) fn conclude(&mut self) -> bool {
-        if self.prints_usage && self.folder.is_none() && self.owner == pid() {
-            sys::print(
-                &self
-                    .sieve
-                    .usage()
-                    .iter()
-                    .map(text::usage)
-                    .collect::<String>(),
-            );
+        let options = options::get();
+        if options.print_suppressions && self.folder.is_none() && self.is_own() {
+            let usage: String = self.sieve.usage().iter().map(text::usage).collect();
+            if !usage.is_empty() {
+                self.say(|_| usage);
+            }
         }
-        let has_findings = has_printed_findings();
-        if has_findings {
+        if options.print_summary && !self.printed.is_empty() && (self.is_own() || has_failed()) {
             let kinds: Vec<_> = self.printed.iter().map(|finding| finding.kind).collect();
-            sys::print(&text::process_summary(&kinds, colour()));
+            self.say(|colour| text::process_summary(&kinds, colour));
         }
-        // After a `vfork` this is the parent's outlet too.
-        self.concluded |= self.owner == pid();
-        has_findings
+        self.concluded |= self.is_own();
+        has_failed()
     }
 }

@@ -7,8 +7,9 @@ use racewarden_report::Resolver;
 use racewarden_report::raw::{Problem, RawFinding, RawThread};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::OUTLET;
+use super::{OUTLET, ending, wanted};
 use crate::arch::{PAGE_BYTES, frames};
+use crate::options;
 use crate::sys::lock::Mutex;
 use crate::sys::{modules, pages};
 
@@ -76,6 +77,9 @@ impl Reporter {
     }
 
     pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>) {
+        if !wanted::is_wanted(&problem) {
+            return;
+        }
         self.on_own_stack(|reporter| {
             let raw = RawFinding {
                 problem,
@@ -86,7 +90,22 @@ impl Reporter {
             reporter.next_id += 1;
             OUTLET.lock().raw(id, &raw);
             let finding = reporter.resolver.resolve(&raw);
-            OUTLET.lock().resolved(id, &finding);
+            if OUTLET.lock().resolved(id, &finding) {
+                act_on_finding();
+            }
         });
+    }
+}
+
+/// Follows a finding that counts against the process.
+fn act_on_finding() {
+    if options::get().halt_on_error {
+        OUTLET.lock().tell_command(
+            "halt_on_error=1 ended a process at its first finding, so the rest was not checked",
+        );
+        ending::halt();
+    }
+    if OUTLET.lock().is_overdue() {
+        ending::die();
     }
 }

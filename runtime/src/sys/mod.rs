@@ -1,6 +1,7 @@
 //! Memory, locks and the loader, on raw system calls that leave `errno` alone.
 
 pub(crate) mod alloc;
+pub(crate) mod imports;
 pub(crate) mod latch;
 pub(crate) mod lock;
 pub(crate) mod modules;

@@ -11,17 +11,17 @@ use racewarden_symbolize::Module;
 use crate::arch::PAGE_BYTES;
 
 /// A file as the loader describes it.
-struct Loaded<'a> {
+pub(super) struct Loaded<'a> {
     /// Empty for the executable.
-    name: &'a CStr,
-    bias: usize,
-    headers: &'a [libc::Elf64_Phdr],
+    pub name: &'a CStr,
+    pub bias: usize,
+    pub headers: &'a [libc::Elf64_Phdr],
     /// How many files the process has loaded in all.
     loads: u64,
 }
 
 impl Loaded<'_> {
-    fn extent(&self) -> Range<usize> {
+    pub(super) fn extent(&self) -> Range<usize> {
         let segments = self
             .headers
             .iter()
@@ -33,7 +33,7 @@ impl Loaded<'_> {
     }
 }
 
-fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
+pub(super) fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
     type Visitor<'a> = &'a mut dyn FnMut(Loaded<'_>);
 
     unsafe extern "C" fn step(

@@ -216,6 +216,12 @@ impl Thread {
         self.ignoring == 0 && self.locks.unlocked.is_none()
     }
 
+    /// Whether what the call at `site` does to memory goes unchecked.
+    #[inline(always)]
+    pub(crate) fn ignores(&self, site: Site) -> bool {
+        self.ignoring != 0 || crate::callers::is_ignored(site)
+    }
+
     /// Readies the log for a leaf function's access at `pc`, and tells whether it has.
     #[inline(always)]
     fn rebase(&mut self, pc: usize) -> bool {
@@ -258,7 +264,7 @@ impl Thread {
         size: usize,
         kind: AccessKind,
     ) -> bool {
-        if self.ignoring != 0 {
+        if self.ignores(site) {
             return false;
         }
         let Self {

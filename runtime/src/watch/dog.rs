@@ -10,6 +10,7 @@ use rustix::time::Timespec;
 
 use super::deadlock::Detector;
 use super::{Blocked, snapshot};
+use crate::options;
 use crate::report::{self, Warning};
 use crate::sys::lock;
 use crate::thread::{self, REGISTRY};
@@ -122,6 +123,7 @@ extern "C" fn watch(_: *mut c_void) -> *mut c_void {
                 snapshot::take();
                 STATE.store(WATCHING, Ordering::Release);
             }
+            _ if !(options::get().report_bugs && options::get().detect_deadlocks) => {}
             _ => detector.look(blocked_threads(), THREADS.load(Ordering::Relaxed)),
         }
     }

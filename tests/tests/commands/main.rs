@@ -9,6 +9,7 @@ mod gate;
 mod help;
 mod linking;
 mod locks;
+mod options;
 mod run;
 mod suppressions;
 mod wrapper;

@@ -93,10 +93,13 @@ impl<'a> Session<'a> {
         let supervisor = Supervisor::new();
         let workspace = Workspace::create()?;
         let mut gatherer = Gatherer::new(workspace.journal());
-        gatherer.suppress(options.judging.rules()?);
+        let (rules, policy) = (options.judging.rules()?, options.judging.policy()?);
+        journal::leniency::publish(workspace.journal(), &rules, &policy.accepted())
+            .context("cannot write to the run's temporary folder")?;
+        gatherer.suppress(rules);
         Ok(Self {
             options,
-            policy: options.judging.policy()?,
+            policy,
             supervisor,
             gatherer,
             workspace,
@@ -213,7 +216,7 @@ fn show(findings: &[Finding], policy: &Policy) {
         .iter()
         .filter(|it| policy.standing(it) != Standing::Known)
     {
-        console::print(&(text::render(finding, console::colour()) + "\n"));
+        console::finding(finding);
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::judging;
 
 /// The environment variable from which the runtime takes its options.
-pub const RUNTIME_VARIABLE: &str = "RACEWARDEN_OPTIONS";
+pub const RUNTIME_VARIABLE: &str = racewarden_report::settings::OWN_VARIABLE;
 
 #[derive(clap::Args, Default)]
 pub struct Options {

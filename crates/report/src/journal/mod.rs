@@ -5,6 +5,7 @@
 //! as its `write` returns, so it outlasts a crash, `_exit`, `exec` or SIGKILL.
 
 mod gatherer;
+pub mod leniency;
 mod tail;
 
 use serde::{Deserialize, Serialize};

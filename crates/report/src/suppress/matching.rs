@@ -8,6 +8,16 @@ use super::{Rule, Type};
 use crate::{Finding, Frame, Kind, Memory, Stack};
 
 impl Rule {
+    /// Whether it is a `called_from_lib` rule.
+    pub fn is_about_library(&self) -> bool {
+        self.applies_to == Type::CalledFromLib
+    }
+
+    /// Whether it is a `called_from_lib` rule for the module at `path`.
+    pub fn names_library(&self, path: &str) -> bool {
+        self.is_about_library() && matches(&self.pattern, path)
+    }
+
     /// Whether the rule suppresses `finding`.
     pub fn covers(&self, finding: &Finding) -> bool {
         let fits = |name: &str| matches(&self.pattern, name);

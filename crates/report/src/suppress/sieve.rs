@@ -82,10 +82,12 @@ impl Sieve {
         identities.collect::<BTreeSet<_>>().len() as u64
     }
 
-    /// The use of each rule, leaving out the built-in ones that had none.
+    /// The use of each rule, leaving out those that matched nothing and are built in or name a
+    /// library. The latter mostly act before there is a finding to match.
     pub fn usage(&self) -> Vec<Usage> {
+        let may_idle = |rule: &Rule| rule.file == BUILT_IN || rule.is_about_library();
         (self.rules.iter())
-            .filter(|(rule, matched)| rule.file != BUILT_IN || !matched.is_empty())
+            .filter(|(rule, matched)| !may_idle(rule) || !matched.is_empty())
             .map(|(rule, matched)| Usage {
                 rule: rule.to_string(),
                 origin: format!("{}:{}", rule.file, rule.line),

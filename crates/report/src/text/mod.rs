@@ -3,6 +3,7 @@
 mod chain;
 mod escape;
 mod locks;
+mod look;
 mod page;
 mod style;
 mod words;
@@ -13,6 +14,7 @@ use crate::{Finding, Kind};
 
 pub use escape::{clip, columns, escape};
 pub use locks::shown;
+pub use look::Look;
 use style::Style;
 pub use style::use_colour;
 pub use words::{Words, counted};
