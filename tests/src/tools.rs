@@ -12,9 +12,13 @@ use crate::{Run, Running};
 /// Names a folder of installed commands to test, in place of the checkout's.
 const BIN_VARIABLE: &str = "RACEWARDEN_TEST_BIN_DIR";
 
-/// The root of the checkout.
+/// The root of the checkout whose Cargo runs the tests, which a copied target folder does not know.
 pub fn repository() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+    static PACKAGE: LazyLock<PathBuf> = LazyLock::new(|| {
+        let running = env::var_os("CARGO_MANIFEST_DIR");
+        running.map_or(env!("CARGO_MANIFEST_DIR").into(), PathBuf::from)
+    });
+    PACKAGE.parent().unwrap()
 }
 
 /// The folder with `racewarden` in it.
