@@ -23,8 +23,10 @@ mod order;
 #[cfg(any(test, feature = "reference"))]
 pub mod reference;
 mod released;
+pub mod schedule;
 mod thread;
 pub mod wait_for;
+pub mod weak;
 
 pub use atomic::Atomic;
 pub use barrier::Barrier;
