@@ -111,6 +111,9 @@ pub struct Finding {
     /// The Rust test that it came from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub test: Option<String>,
+    /// The token that replays the schedule in which it was found, if it was found by exploring.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replay: Option<String>,
     /// What the finding lacks, and how to get it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,

@@ -31,7 +31,10 @@ pub fn of(finding: &Finding) -> String {
     };
     let mut sites: Vec<_> = finding.events().map(event).collect();
     finding.arrange(&mut sites);
-    let text = format!("{}\n{}", finding.kind, sites.join("\n"));
+    of_text(&format!("{}\n{}", finding.kind, sites.join("\n")))
+}
+
+pub fn of_text(text: &str) -> String {
     format!("{:016x}", fnv1a(text.as_bytes()))
 }
 
@@ -102,7 +105,7 @@ fn code(mut line: &[u8]) -> Vec<u8> {
     }
 }
 
-fn fnv1a(bytes: &[u8]) -> u64 {
+pub fn fnv1a(bytes: &[u8]) -> u64 {
     bytes.iter().fold(FNV_OFFSET_BASIS, |hash, &byte| {
         (hash ^ u64::from(byte)).wrapping_mul(FNV_PRIME)
     })

@@ -16,6 +16,8 @@ pub mod journal;
 mod locking;
 mod names;
 pub mod raw;
+mod raw_schedule;
+pub mod replay;
 mod resolve;
 pub mod results;
 mod rust;

@@ -3,6 +3,8 @@
 use racewarden_symbolize::Module;
 use serde::{Deserialize, Serialize};
 
+pub use crate::raw_schedule::{Oddity, RawSchedule, RawStore};
+
 /// Return addresses, innermost first. Each one lies just after a call, so the source line is that
 /// of the address before it.
 pub type RawStack = Vec<u64>;
@@ -83,6 +85,22 @@ pub enum Problem {
     ThreadLeak {
         /// The thread. Its start is in [`RawFinding::threads`].
         thread: ThreadNumber,
+    },
+    /// A failed assertion, a panic, a crash or an exit with a status other than 0.
+    ProgramFailure {
+        /// What happened, in one line.
+        cause: String,
+        /// Where, if that is known.
+        event: Option<RawEvent>,
+        /// The panics of other threads.
+        other_panics: Vec<RawEvent>,
+    },
+    /// Any other problem, met under exploration.
+    Explored {
+        /// The problem.
+        problem: Box<Problem>,
+        /// The schedule that led to it.
+        schedule: RawSchedule,
     },
     /// No problem in itself: what each thread was doing when the run reached its time limit.
     Snapshot {

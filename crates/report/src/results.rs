@@ -59,6 +59,8 @@ pub enum Incomplete {
     Interrupted,
     /// A deadlock that is suppressed ended a process.
     Deadlocked,
+    /// Every schedule of a program or a test reached the step limit.
+    CutShort,
     /// The program could not be built or started, or its findings could not be gathered.
     Failed,
 }
@@ -74,6 +76,12 @@ pub struct Stats {
     /// The problems that suppressions hid.
     #[serde(skip_serializing_if = "is_zero")]
     pub suppressed: u64,
+    /// The schedules that were explored.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub schedules: u64,
+    /// Those of them that reached the step limit.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub schedules_cut_short: u64,
 }
 
 fn is_zero(count: &u64) -> bool {
@@ -86,6 +94,9 @@ impl Stats {
         self.processes = self.processes.saturating_add(other.processes);
         self.damaged_records = self.damaged_records.saturating_add(other.damaged_records);
         self.suppressed = self.suppressed.saturating_add(other.suppressed);
+        self.schedules = self.schedules.saturating_add(other.schedules);
+        self.schedules_cut_short =
+            (self.schedules_cut_short).saturating_add(other.schedules_cut_short);
     }
 }
 
@@ -189,6 +200,7 @@ impl fmt::Display for Incomplete {
             Self::TimedOut => "the run timed out",
             Self::Interrupted => "the run was interrupted",
             Self::Deadlocked => "a suppressed deadlock ended a process",
+            Self::CutShort => "every schedule of a program or test was cut short",
             Self::Failed => "the run failed",
         })
     }

@@ -8,6 +8,7 @@ pub(super) fn is_wanted(problem: &Problem) -> bool {
     let options = options::get();
     match problem {
         Problem::Snapshot { .. } => true,
+        Problem::Explored { problem, .. } => is_wanted(problem),
         _ if !options.report_bugs => false,
         Problem::DataRace {
             access, earlier, ..

@@ -244,6 +244,7 @@ impl Process {
                 merged.incomplete = Some(Incomplete::Failed);
                 merged.warn(format!("a process was stopped: {message}"));
             }
+            Record::CutShort => merged.stats.schedules_cut_short = 1,
             Record::Warning { message } => merged.warn(message),
         }
     }

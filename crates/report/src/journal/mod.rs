@@ -59,6 +59,8 @@ pub enum Record {
         /// Why.
         message: String,
     },
+    /// The process has reached the step limit of its schedule, and ends.
+    CutShort,
     /// Something could not be checked, or was dropped.
     Warning {
         /// What, and why.

@@ -4,6 +4,7 @@ mod frames;
 mod locks;
 mod notes;
 mod origin;
+mod schedule;
 
 use racewarden_symbolize::Symbolizer;
 
@@ -29,7 +30,17 @@ impl Resolver {
 
     /// Names everything in `raw` as well as the program's files allow.
     pub fn resolve(&mut self, raw: &RawFinding) -> Finding {
+        self.name(raw, &raw.problem, None)
+    }
+
+    fn name(
+        &mut self,
+        raw: &RawFinding,
+        problem: &Problem,
+        schedule: Option<&raw::RawSchedule>,
+    ) -> Finding {
         let draft = Draft {
+            schedule,
             symbolizer: &mut self.symbolizer,
             raw,
             stacks: Vec::new(),
@@ -38,7 +49,7 @@ impl Resolver {
             waiters: Vec::new(),
             notes: Vec::new(),
         };
-        match &raw.problem {
+        match problem {
             Problem::DataRace {
                 access,
                 earlier,
@@ -60,6 +71,12 @@ impl Resolver {
                 related,
             } => draft.misuse(*misuse, event, lock, related.as_ref()),
             Problem::ThreadLeak { thread } => draft.thread_leak(*thread),
+            Problem::ProgramFailure {
+                cause,
+                event,
+                other_panics,
+            } => draft.program_failure(cause, event.as_ref(), other_panics),
+            Problem::Explored { problem, schedule } => self.name(raw, problem, Some(schedule)),
             Problem::Snapshot { waiters } => draft.snapshot(waiters),
         }
     }
@@ -69,6 +86,7 @@ impl Resolver {
 struct Draft<'a> {
     symbolizer: &'a mut Symbolizer,
     raw: &'a RawFinding,
+    schedule: Option<&'a raw::RawSchedule>,
     stacks: Vec<Stack>,
     threads: Vec<Thread>,
     edges: Vec<Edge>,
@@ -259,6 +277,9 @@ impl Draft<'_> {
         place: Option<Place>,
         size: Option<u64>,
     ) -> Finding {
+        if let Some(schedule) = self.schedule {
+            self.schedule(schedule);
+        }
         self.thread_starts();
         let mut finding = Finding {
             kind,
@@ -273,6 +294,7 @@ impl Draft<'_> {
             cycle: false,
             misuse: None,
             test: None,
+            replay: self.schedule.map(|it| it.token.clone()),
             notes: self.notes,
             count: 1,
         };

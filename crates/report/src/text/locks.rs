@@ -56,6 +56,7 @@ impl Words<'_> {
             ("wait", Some(object)) => format!("thread `{thread}` waits here for {object}"),
             ("condition wait", Some(lock)) => format!("thread `{thread}` waits here with {lock}"),
             ("condition wait", None) => format!("thread `{thread}` waits here with another lock"),
+            ("failure", _) => format!("thread `{thread}` failed here"),
             ("run", _) => format!("thread `{thread}` was last seen here"),
             ("thread end", _) => format!("thread `{thread}` ended here"),
             ("thread start", _) => format!("started here {by}"),

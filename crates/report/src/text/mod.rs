@@ -58,6 +58,15 @@ pub fn summary(results: &Results, colour: bool) -> String {
     let kinds: Vec<_> = results.findings.iter().map(|it| it.kind).collect();
     let processes = counted(results.stats.processes, "process", "processes");
     let mut text = format!("{} in {processes}", tally(&kinds));
+    if results.stats.schedules > 0 {
+        text += &format!(
+            ", {}",
+            counted(results.stats.schedules, "schedule", "schedules")
+        );
+    }
+    if results.stats.schedules_cut_short > 0 {
+        text += &format!(" ({} cut short)", results.stats.schedules_cut_short);
+    }
     if results.stats.suppressed > 0 {
         text += &format!(", {} suppressed", results.stats.suppressed);
     }
