@@ -8,7 +8,7 @@ use racewarden_report::journal;
 use crate::sys::lock::ForkLock;
 use crate::sys::{self, alloc, latch, modules, real};
 use crate::thread::{self, Thread};
-use crate::{arch, heap, locks, options, report, shadow, stacks, watch};
+use crate::{arch, heap, locks, options, report, shadow, signals, stacks, watch};
 
 type Strings = *const *const c_char;
 
@@ -51,6 +51,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
         __register_atfork(before_fork, in_parent, in_child, null_mut());
     }
     thread::adopt_main(arguments as usize);
+    signals::crash::install();
     if options::get().snapshot_signal {
         Thread::try_with(|_| watch::take_snapshots());
     }
@@ -82,12 +83,13 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 12] = [
+static LOCKS: [&dyn ForkLock; 13] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
     &thread::REGISTRY,
     &report::OUTLET,
+    &sys::unloaded::UNLOADED,
     &stacks::DEPOT,
     &heap::LARGE,
     &heap::CENTRAL,
@@ -97,20 +99,31 @@ static LOCKS: [&dyn ForkLock; 12] = [
     &alloc::ARENA,
 ];
 
-extern "C" fn before_fork() {
+/// Whether each global lock is soon seen free, which shows that the caller has none of them.
+pub(crate) fn locks_come_free() -> bool {
+    LOCKS.iter().all(|lock| {
+        let mut backoff = latch::Backoff::default();
+        while lock.is_held() && !backoff.is_hopeless() {
+            backoff.wait();
+        }
+        !backoff.is_hopeless()
+    })
+}
+
+pub(crate) extern "C" fn before_fork() {
     // glibc takes this lock next, and a thread may allocate while it has it.
     // SAFETY: the lock is recursive, and both other handlers let go of it.
     unsafe { _IO_list_lock() };
     Thread::start_forking(|| LOCKS.iter().for_each(|lock| lock.hold()));
 }
 
-extern "C" fn in_parent() {
-    after_fork(|_| {});
+pub(crate) extern "C" fn in_parent() {
     // SAFETY: `before_fork` took the lock.
     unsafe { _IO_list_unlock() };
+    after_fork(|_| {});
 }
 
-extern "C" fn in_child() {
+pub(crate) extern "C" fn in_child() {
     // SAFETY: this is the only thread. glibc resets the lock too, if there had been others.
     unsafe { _IO_list_resetlock() };
     latch::free_all();
@@ -118,6 +131,7 @@ extern "C" fn in_child() {
         thread::forked(survivor);
         report::forked();
         watch::forked();
+        signals::drop_deferred();
     });
 }
 

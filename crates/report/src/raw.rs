@@ -86,6 +86,15 @@ pub enum Problem {
         /// The thread. Its start is in [`RawFinding::threads`].
         thread: ThreadNumber,
     },
+    /// A signal handler did what it may not.
+    SignalUnsafeCall {
+        /// The signal's name.
+        signal: String,
+        /// The call, or the start of the handler.
+        event: RawEvent,
+        /// Whether the fault is no call, but that the handler returned with another `errno`.
+        spoils_errno: bool,
+    },
     /// A failed assertion, a panic, a crash or an exit with a status other than 0.
     ProgramFailure {
         /// What happened, in one line.

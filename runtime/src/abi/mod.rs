@@ -2,8 +2,8 @@
 
 mod access;
 mod atomics;
+mod fibers;
 
-use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::arch::stubs::hook_stub;
@@ -23,10 +23,10 @@ extern "C" fn init() {
     static LAST: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
     let pc = tls::caller::get();
     Thread::try_with(|thread| {
-        // The executable, which has the runtime in it, is there from the start.
-        let is_library =
-            |(extent, _): &(Range<usize>, u64)| !extent.contains(&(init as *const () as usize));
-        let Some((extent, loads)) = modules::extent_at(pc).filter(is_library) else {
+        // The executable is there from the start.
+        let Some((extent, loads)) =
+            modules::extent_at(pc).filter(|_| !modules::is_in_executable(pc))
+        else {
             return;
         };
         let now = [extent.start as u64, loads];

@@ -47,6 +47,7 @@ impl Deed {
 impl Thread {
     #[inline(always)]
     fn deed(&mut self, site: Site) -> Deed {
+        self.calls_unsafely(site);
         self.last_heap_call = self.clocks.stamp();
         Deed {
             stamp: self.clocks.stamp(),

@@ -62,19 +62,57 @@ macro_rules! intercept {
     )*};
 }
 
+/// Defines interceptors that only come before the real function, which then takes their place on
+/// the stack. That suits one that returns twice, is variadic or looks at its return address.
+///
+/// A body may change the integer arguments, or return the address of another function to go on to.
+/// It runs as an `unsafe` block, which is sound as in [`intercept!`].
+macro_rules! detour {
+    ($call:ident, $arguments:ident; $(fn $($name:ident),+ $body:block)*) => {$($(
+        #[allow(non_snake_case)]
+        mod $name {
+            #[allow(unused_imports)]
+            use super::*;
+
+            static REAL: $crate::sys::real::Real =
+                $crate::sys::real::Real::new(concat!(stringify!($name), "\0"));
+
+            $crate::arch::stubs::interceptor_stubs!(stringify!($name), body, REAL);
+            $crate::arch::contexts::detour_function!(body, prelude);
+
+            unsafe extern "C" {
+                #[link_name = concat!("__interceptor_", stringify!($name))]
+                safe fn stub();
+            }
+
+            #[allow(unused, clippy::undocumented_unsafe_blocks)]
+            unsafe extern "C" fn prelude($arguments: &mut $crate::arch::contexts::Registers) -> usize {
+                let $call = $crate::intercept::Call::new(stub);
+                unsafe { $body }
+                REAL.address()
+            }
+        }
+    )+)*};
+}
+
+mod callbacks;
+mod children;
 mod condition;
+mod exceptions;
 mod exit;
 mod futex;
 mod io;
+mod jumps;
+mod loader;
 mod locks;
 mod malloc;
-mod masks;
 mod memory;
 mod mmap;
 mod new;
 mod once;
 mod polling;
 mod signalling;
+mod signals;
 mod string;
 mod threads;
 

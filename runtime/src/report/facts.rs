@@ -29,7 +29,7 @@ pub(super) fn report_once(key: Key, problem: impl FnOnce(&mut Facts) -> Problem)
 pub(super) fn report(reporter: &mut Reporter, problem: impl FnOnce(&mut Facts) -> Problem) {
     let mut facts = Facts::default();
     let problem = problem(&mut facts);
-    reporter.report(problem, facts.threads.into_values().collect());
+    reporter.report(problem, facts.into_threads());
 }
 
 /// Collects the threads that the parts mention.
@@ -39,6 +39,10 @@ pub(super) struct Facts {
 }
 
 impl Facts {
+    pub(super) fn into_threads(self) -> Vec<RawThread> {
+        self.threads.into_values().collect()
+    }
+
     /// Adds a thread and its nearest ancestors.
     pub(super) fn thread(&mut self, number: ThreadNumber) -> ThreadNumber {
         const GENERATIONS: usize = 16;

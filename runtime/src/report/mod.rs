@@ -7,6 +7,7 @@ mod log;
 mod memory;
 mod outlet;
 mod reporter;
+mod signals;
 mod suppress;
 mod wanted;
 
@@ -19,6 +20,7 @@ pub(crate) use locks::{deadlock, inversion, lockset_violation, misuse, snapshot,
 pub(crate) use memory::{conflicts, double_free};
 pub(crate) use outlet::OUTLET;
 pub(crate) use reporter::{REPORTER, unobserved};
+pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
 
 use crate::arch::tls;
 use crate::sys;
@@ -80,13 +82,14 @@ pub(crate) enum Warning {
     NoWatchdog,
     NoProc,
     TooManyStacks,
+    OwnThreads,
 }
 
-const WARNINGS: [&str; 8] = [
+const WARNINGS: [&str; 9] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
-    "a signal handler ran while the runtime was at work on its thread; what the handler did then \
-     was not checked, and ordered nothing",
+    "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
+     page; what the handler did then was not checked, and ordered nothing",
     "the search of the lock-order graph was cut short, so there may be more lock cycles",
     "some Rust code has no debug information, so its locks are not recognised: their order, their \
      locksets and who holds them are not checked",
@@ -95,6 +98,8 @@ const WARNINGS: [&str; 8] = [
     "the thread that looks for deadlocks could not be started, so none is reported",
     "/proc cannot be read, so no deadlock is reported",
     "the program allocates and locks from millions of distinct stacks; later ones are kept in part",
+    "the program starts threads with `clone` rather than through the C library; they cannot be told \
+     from the thread that started them, and their races are not found",
 ];
 
 static RAISED: AtomicU32 = AtomicU32::new(0);

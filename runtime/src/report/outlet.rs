@@ -177,6 +177,12 @@ impl Outlet {
         }
     }
 
+    /// Writes to the log what the command will not print.
+    pub(super) fn mention(&mut self, finding: &Finding) {
+        self.log
+            .write(&options::get().look.render(finding, self.log.has_colour()));
+    }
+
     /// Gives a warning that only `racewarden run` needs.
     pub(super) fn tell_command(&mut self, message: &str) {
         self.journal(|| Record::Warning {

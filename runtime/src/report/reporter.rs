@@ -76,6 +76,19 @@ impl Reporter {
         });
     }
 
+    /// Prints a problem without making a finding of it.
+    pub(super) fn mention(&mut self, problem: Problem, threads: Vec<RawThread>) {
+        self.on_own_stack(|reporter| {
+            let modules = modules::list();
+            let finding = reporter.resolver.resolve(&RawFinding {
+                problem,
+                threads,
+                modules,
+            });
+            OUTLET.lock().mention(&finding);
+        });
+    }
+
     pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>) {
         if !wanted::is_wanted(&problem) {
             return;

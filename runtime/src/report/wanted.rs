@@ -30,6 +30,7 @@ pub(super) fn is_wanted(problem: &Problem) -> bool {
         Problem::LockOrderInversion { edges } => {
             !(edges.iter()).all(|edge| is_ignored_call(&edge.wanted.taken_at))
         }
+        Problem::SignalUnsafeCall { .. } => options.report_signal_unsafe,
         Problem::ThreadLeak { .. } => options.report_thread_leaks,
         _ => true,
     }

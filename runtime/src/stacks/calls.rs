@@ -93,6 +93,30 @@ impl CallStack {
         self.depth = self.depth.wrapping_sub(1);
     }
 
+    /// How many of the lowest bits of a depth [`jump_to`](Self::jump_to) needs.
+    pub(crate) const JUMP_BITS: u32 = 27;
+
+    pub(crate) fn depth(&self) -> usize {
+        self.depth
+    }
+
+    /// Goes to the nearest depth with these lowest bits.
+    pub(crate) fn jump_to(&mut self, depth: u32) {
+        const UNUSED: u32 = u32::BITS - CallStack::JUMP_BITS;
+        let change = (depth.wrapping_sub(self.depth as u32) << UNUSED).cast_signed() >> UNUSED;
+        self.depth = self.depth.wrapping_add_signed(change as isize);
+    }
+
+    /// Takes on the `depth` calls of another stack. `frames` are those that the depot kept,
+    /// innermost first; the innermost stands in for a recursion that it folded.
+    pub(crate) fn replace(&mut self, frames: &[u64], depth: usize) {
+        self.depth = 0;
+        let padding = frames.first().into_iter().cycle();
+        for &pc in frames.iter().rev().chain(padding).take(depth) {
+            self.grow_and_push(pc as usize);
+        }
+    }
+
     /// How many calls are known.
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {

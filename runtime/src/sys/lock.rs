@@ -71,6 +71,8 @@ pub(crate) fn wake(word: &AtomicU32, count: i32) {
 pub(crate) trait ForkLock: Sync {
     fn hold(&self);
 
+    fn is_held(&self) -> bool;
+
     /// # Safety
     ///
     /// This thread called `hold`.
@@ -80,6 +82,10 @@ pub(crate) trait ForkLock: Sync {
 impl<T: Send> ForkLock for Mutex<T> {
     fn hold(&self) {
         std::mem::forget(self.lock());
+    }
+
+    fn is_held(&self) -> bool {
+        self.is_locked()
     }
 
     unsafe fn let_go(&self) {

@@ -8,7 +8,9 @@ pub(crate) mod modules;
 pub(crate) mod pages;
 pub(crate) mod pool;
 pub(crate) mod real;
+pub(crate) mod unloaded;
 
+use std::ffi::c_int;
 use std::os::fd::AsFd;
 
 use rustix::io::Errno;
@@ -35,4 +37,25 @@ pub(crate) fn print(text: &str) {
 pub(crate) fn exit(status: i32) -> ! {
     // SAFETY: `_exit` has no precondition.
     unsafe { libc::_exit(status) }
+}
+
+/// The calling thread's `errno`.
+#[inline]
+pub(crate) fn errno() -> c_int {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() }
+}
+
+#[inline]
+pub(crate) fn set_errno(value: c_int) {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() = value };
+}
+
+/// Runs `task`, which may call the C library, and puts `errno` back.
+pub(crate) fn keeping_errno<R>(task: impl FnOnce() -> R) -> R {
+    let before = errno();
+    let result = task();
+    set_errno(before);
+    result
 }

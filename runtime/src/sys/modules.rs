@@ -59,10 +59,37 @@ pub(super) fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
     unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
 }
 
-/// Every module, with an absolute path.
+/// Every module, with an absolute path. Those that have been unloaded come last.
 pub(crate) fn list() -> Vec<Module> {
+    let mut modules = list_where(|_| true);
+    modules.extend(super::unloaded::list());
+    modules
+}
+
+/// The loaded modules but the executable and the kernel's.
+pub(crate) fn libraries() -> Vec<Module> {
+    list_where(|name| name.contains(&b'/'))
+}
+
+/// Where each loaded module starts.
+pub(super) fn starts() -> Vec<usize> {
+    let mut starts = Vec::new();
+    for_each(|loaded| starts.push(loaded.extent().start));
+    starts
+}
+
+/// Whether `pc` lies in the executable, and so in one module with the runtime.
+pub(crate) fn is_in_executable(pc: usize) -> bool {
+    let own = is_in_executable as *const () as usize;
+    extent_at(own).is_some_and(|(extent, _)| extent.contains(&pc))
+}
+
+fn list_where(has_wanted_name: impl Fn(&[u8]) -> bool) -> Vec<Module> {
     let mut modules = Vec::new();
     for_each(|loaded| {
+        if !has_wanted_name(loaded.name.to_bytes()) {
+            return;
+        }
         let extent = loaded.extent();
         let name = Path::new(OsStr::from_bytes(loaded.name.to_bytes()));
         let path = if name.is_absolute() {

@@ -38,6 +38,14 @@ pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
     Some(start)
 }
 
+/// Keeps `pages` from being mapped by anyone else, and tells whether they were free.
+pub(crate) fn occupy(pages: &Range<usize>) -> bool {
+    let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED_NOREPLACE;
+    // SAFETY: with this flag, no mapping is replaced.
+    unsafe { mm::mmap_anonymous(pages.start as _, pages.len(), ProtFlags::empty(), flags) }
+        .is_ok_and(|start| start as usize == pages.start)
+}
+
 /// # Safety
 ///
 /// Nothing uses the pages again.

@@ -35,6 +35,10 @@ impl Real {
         }
     }
 
+    pub(crate) fn name(&self) -> &'static CStr {
+        self.name
+    }
+
     /// Whether any library has the function.
     pub(crate) fn exists(&self) -> bool {
         self.address.load(Ordering::Relaxed) != 0 || self.look_up().is_some()

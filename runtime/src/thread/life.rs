@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 use racewarden_report::raw::ThreadNumber;
@@ -15,10 +15,25 @@ use super::registry::{Identity, REGISTRY, Registry};
 use crate::arch::tls;
 use crate::locks::ThreadLocks;
 use crate::stacks::Site;
-use crate::{heap, report, shadow, watch};
+use crate::sys::latch::Backoff;
+use crate::{heap, report, shadow, signals, watch};
 
 /// Set once the main thread has its state. Until then the loader may still reset thread-locals.
 static STARTED: AtomicBool = AtomicBool::new(false);
+
+static HAS_HAD_COMPANY: AtomicBool = AtomicBool::new(false);
+
+/// Whether the process has ever had a second thread.
+pub(crate) fn has_had_company() -> bool {
+    HAS_HAD_COMPANY.load(Ordering::Relaxed)
+}
+
+/// Asking the C library for a notification, as by setting a timer, is a release to this address.
+/// A thread that the library starts to deliver one acquires it.
+pub(crate) fn notifications() -> usize {
+    static NOTIFICATIONS: AtomicU64 = AtomicU64::new(0);
+    NOTIFICATIONS.as_ptr() as usize
+}
 
 /// The key whose destructor tells of a thread's end.
 static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
@@ -34,6 +49,8 @@ pub(super) struct Life {
     /// Where its creator wants the handle, or null.
     handle_slot: *mut libc::pthread_t,
     pub stack: Range<usize>,
+    signal_stack: Range<usize>,
+    has_arrived: bool,
     detached: bool,
     /// The kernel's id for it, once it is exiting.
     exiting: Option<c_int>,
@@ -57,12 +74,16 @@ impl Registry {
             handle: None,
             handle_slot,
             stack: 0..0,
+            signal_stack: 0..0,
+            has_arrived: false,
             detached,
             exiting: None,
             identity,
         };
         self.lives.insert(number, life);
-        watch::thread_started();
+        if number != 0 {
+            HAS_HAD_COMPANY.store(true, Ordering::Relaxed);
+        }
         state
     }
 
@@ -106,7 +127,11 @@ impl Registry {
     /// # Safety
     ///
     /// The thread runs no more.
-    unsafe fn bury(&mut self, number: ThreadNumber, heir: &mut heap::Cache) -> Option<Box<Thread>> {
+    pub(super) unsafe fn bury(
+        &mut self,
+        number: ThreadNumber,
+        heir: &mut heap::Cache,
+    ) -> Option<Box<Thread>> {
         let life = self.lives.remove(&number)?;
         if let Some(handle) = life
             .handle
@@ -117,6 +142,7 @@ impl Registry {
         // SAFETY: the state came from a box, and its thread is done with it.
         let mut thread = unsafe { Box::from_raw(life.state.as_ptr()) };
         self.retire(&mut thread);
+        self.signal_stacks.put(life.signal_stack);
         heir.inherit(&mut thread.heap);
         Some(thread)
     }
@@ -139,7 +165,7 @@ impl Registry {
     }
 }
 
-fn kernel_id() -> c_int {
+pub(super) fn kernel_id() -> c_int {
     rustix::thread::gettid().as_raw_nonzero().get()
 }
 
@@ -152,6 +178,26 @@ fn call_at_exit(rounds: usize) {
 fn is_running(kernel_id: c_int) -> bool {
     let id = rustix::process::Pid::from_raw(kernel_id);
     rustix::process::getpriority_process(id) != Err(rustix::io::Errno::SRCH)
+}
+
+/// The state of a thread or fiber that `creator` starts at `site`.
+pub(super) fn spawn(
+    creator: &mut Thread,
+    site: Site,
+    detached: bool,
+    handle_slot: *mut libc::pthread_t,
+) -> NonNull<Thread> {
+    let origin = Some((creator.identity.number, creator.stack_id(site)));
+    let mut registry = REGISTRY.lock();
+    registry.bury_detached(&mut creator.heap);
+    let start = registry.take_id(&mut creator.clocks);
+    let locks = ThreadLocks::new(start, Some(&mut creator.locks));
+    let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
+    let state = registry.add_life(thread, detached, handle_slot);
+    drop(registry);
+    creator.after_release();
+    report::give_warnings();
+    state
 }
 
 /// A thread that is about to be created.
@@ -171,17 +217,13 @@ impl Launch {
         detached: bool,
         handle_slot: *mut libc::pthread_t,
     ) -> Self {
-        let origin = Some((creator.identity.number, creator.stack_id(site)));
-        let mut registry = REGISTRY.lock();
-        registry.bury_detached(&mut creator.heap);
-        let start = registry.take_id(&mut creator.clocks);
-        let locks = ThreadLocks::new(start, Some(&mut creator.locks));
-        let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
-        let number = thread.identity.number;
-        let state = registry.add_life(thread, detached, handle_slot);
-        drop(registry);
-        creator.after_release();
-        report::give_warnings();
+        watch::thread_started();
+        Self::of(spawn(creator, site, detached, handle_slot))
+    }
+
+    fn of(state: NonNull<Thread>) -> Self {
+        // SAFETY: the state's thread has not begun.
+        let number = unsafe { state.as_ref() }.identity.number;
         Self { state, number }
     }
 
@@ -201,13 +243,47 @@ impl Launch {
 
     /// # Safety
     ///
-    /// Called once, by the new thread, which has no state yet.
+    /// Called by the new thread. A signal handler may have done so already.
     pub(crate) unsafe fn arrive(self) {
-        tls::thread::set(self.state.as_ptr() as usize);
-        Thread::try_with(|thread| {
-            thread.settle_in(own_stack());
-        });
+        // SAFETY: the caller's promise.
+        unsafe { Thread::take_over(self.state, |thread| thread.settle_in(own_stack())) };
     }
+}
+
+/// Gives a signal handler its thread's state, if the signal came before the thread had taken it.
+pub(crate) fn find_own_state() {
+    super::take_back();
+    if tls::thread::get() != 0 || super::is_borrowed() {
+        return;
+    }
+    let mut launch = None;
+    report::unobserved(|| {
+        // Its creator may not know its handle yet.
+        let (created, mut backoff) = (REGISTRY.lock().next_number, Backoff::default());
+        let is_unnamed = |life: &Life| life.handle.is_none() && !life.handle_slot.is_null();
+        while launch.is_none() {
+            let registry = REGISTRY.lock();
+            // SAFETY: `pthread_self` has no precondition.
+            let number = registry.number(unsafe { libc::pthread_self() });
+            let life = number.and_then(|number| registry.lives.get(&number));
+            launch = life
+                .filter(|life| !life.has_arrived)
+                .map(|life| Launch::of(life.state));
+            if !registry
+                .lives
+                .range(..created)
+                .any(|(_, life)| is_unnamed(life))
+            {
+                break;
+            }
+            drop(registry);
+            backoff.wait();
+        }
+        if let Some(launch) = launch {
+            // SAFETY: the launch has this thread's handle.
+            unsafe { launch.arrive() };
+        }
+    });
 }
 
 /// The calling thread's stack. glibc keeps the static thread-locals at its top.
@@ -226,17 +302,23 @@ fn own_stack() -> Range<usize> {
 
 impl Thread {
     fn settle_in(&mut self, stack: Range<usize>) {
-        shadow::forget(stack.clone(), &mut self.shadow);
-        self.after_release();
-        self.identity
-            .board
-            .kernel_id
-            .store(kernel_id(), Ordering::Relaxed);
+        let board = &self.identity.board;
+        if board.kernel_id.swap(kernel_id(), Ordering::Relaxed) != 0 {
+            return;
+        }
         call_at_exit(DESTRUCTOR_ROUNDS);
         let mut registry = REGISTRY.lock();
+        let signal_stack = registry.signal_stacks.take();
         // SAFETY: `pthread_self` has no precondition.
         registry.set_handle(self.identity.number, unsafe { libc::pthread_self() });
-        registry.change_life(self.identity.number, |life| life.stack = stack);
+        registry.change_life(self.identity.number, |life| {
+            (life.stack, life.signal_stack) = (stack.clone(), signal_stack.clone());
+            life.has_arrived = true;
+        });
+        drop(registry);
+        signals::stack::install(&signal_stack);
+        shadow::forget(stack, &mut self.shadow);
+        shadow::forget(signal_stack, &mut self.shadow);
     }
 
     fn come_after_all(&mut self, registry: &mut Registry) {
@@ -264,11 +346,8 @@ fn unannounced(detached: bool) -> Launch {
     let start = registry.take_id(&mut clocks);
     clocks.rename(start);
     let thread = registry.enrol(clocks, ThreadLocks::new(start, None), None);
-    let number = thread.identity.number;
-    Launch {
-        state: registry.add_life(thread, detached, std::ptr::null_mut()),
-        number,
-    }
+    watch::thread_started();
+    Launch::of(registry.add_life(thread, detached, std::ptr::null_mut()))
 }
 
 /// Gives the main thread its state. `stack_top` lies above all its frames.
@@ -279,27 +358,34 @@ pub(crate) fn adopt_main(stack_top: usize) {
         report::fatal("cannot make a thread-specific key");
     }
     EXIT_KEY.store(key, Ordering::Relaxed);
-    tls::thread::set(unannounced(false).state.as_ptr() as usize);
     // Asking glibc would read /proc. The kernel maps nothing else this close below.
     let limit = rustix::process::getrlimit(rustix::process::Resource::Stack).current;
     let size = limit.unwrap_or(u64::MAX).min(1 << 30) as usize;
-    Thread::try_with(|thread| {
-        thread.settle_in(stack_top.saturating_sub(size)..stack_top);
-    });
+    let stack = stack_top.saturating_sub(size)..stack_top;
+    // SAFETY: the state is new.
+    unsafe { Thread::take_over(unannounced(false).state, |thread| thread.settle_in(stack)) };
     STARTED.store(true, Ordering::Release);
 }
 
 /// Gives state to a thread that did not come through an interceptor.
 #[cold]
 pub(super) fn adopt<'a>() -> Option<&'a mut Thread> {
-    if !STARTED.load(Ordering::Acquire) {
+    if !STARTED.load(Ordering::Acquire) || super::is_borrowed() {
         return None;
     }
-    // SAFETY: the calling thread has no state, and the caller treats the result as `current`'s.
-    unsafe {
-        unannounced(true).arrive();
-        Thread::current()
-    }
+    report::unobserved(|| {
+        // A signal handler may have got here first.
+        if tls::thread::get() == 0 {
+            // SAFETY: the calling thread has no state.
+            unsafe { unannounced(true).arrive() };
+            Thread::try_with(|thread| {
+                thread.acquire(notifications());
+                REGISTRY.lock().bury_detached(&mut thread.heap);
+            });
+        }
+    });
+    // SAFETY: the caller treats the result as `current`'s.
+    unsafe { Thread::current() }
 }
 
 /// The destructor of `EXIT_KEY`. It waits for the last round, so that the program's come first.
@@ -307,6 +393,7 @@ unsafe extern "C" fn exiting(rounds: *mut c_void) {
     if rounds as usize > 1 {
         return call_at_exit(rounds as usize - 1);
     }
+    super::fiber::go_home();
     Thread::try_with(|thread| {
         thread.abandon_locks();
         REGISTRY.lock().change_life(thread.identity.number, |life| {

@@ -2,24 +2,33 @@
 
 mod access;
 mod atomic;
+mod fiber;
 mod life;
+mod loan;
 mod registry;
 mod sync;
 
+use std::ffi::c_int;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, compiler_fence};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 
 pub(crate) use access::{missed, read_write, unaligned};
-pub(crate) use life::{Launch, adopt_main, detached, forked, joined, report_leaks};
+pub(crate) use fiber::{Fiber, has_fibers};
+pub(crate) use life::{
+    Launch, adopt_main, detached, find_own_state, forked, has_had_company, joined, notifications,
+    report_leaks,
+};
+pub(crate) use loan::{is_borrowed, lend, take_back};
 pub(crate) use registry::{Identity, REGISTRY};
 
 use crate::arch::tls;
 use crate::history::Log;
 use crate::locks::ThreadLocks;
 use crate::stacks::{CallStack, DepotCache, Site, StackId};
-use crate::{heap, options, report, shadow};
+use crate::{heap, options, report, shadow, signals};
 
 /// A thread's state. It outlives the thread, until that has been joined or is known to be gone, so
 /// even the last destructor of a thread-local is checked.
@@ -28,12 +37,15 @@ pub(crate) struct Thread {
     pub calls: CallStack,
     pub log: Log,
     pub clocks: ThreadClocks,
-    /// The runtime is running on this thread, outside its leaf hooks.
+    /// The runtime is running on this thread, outside its leaf hooks. A thread that has yet to
+    /// start is busy too.
     busy: bool,
     /// The thread holds the runtime's locks for a fork.
     forking: bool,
     /// How many regions are open whose accesses go unchecked.
     pub ignoring: u32,
+    /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
+    pub handling: c_int,
     /// The stamp of the last allocation or release of a block.
     pub last_heap_call: Stamp,
     pub shadow: shadow::Local,
@@ -43,6 +55,9 @@ pub(crate) struct Thread {
     pub notices: u64,
     depot: DepotCache,
     pub identity: Arc<Identity>,
+    /// `tls::cleanup` of a fiber that is not running.
+    suspended_cleanup: usize,
+    pub deferred: signals::Deferred,
 }
 
 impl Thread {
@@ -56,9 +71,10 @@ impl Thread {
             calls: CallStack::default(),
             log: Log::new(history, options::get().history),
             clocks,
-            busy: false,
+            busy: true,
             forking: false,
             ignoring: 0,
+            handling: 0,
             last_heap_call: Stamp::ORIGIN,
             shadow: shadow::Local::default(),
             heap: heap::Cache::default(),
@@ -66,6 +82,8 @@ impl Thread {
             notices: 0,
             depot: DepotCache::default(),
             identity,
+            suspended_cleanup: 0,
+            deferred: Default::default(),
         })
     }
 
@@ -81,11 +99,14 @@ impl Thread {
         unsafe { (tls::thread::get() as *mut Self).as_mut() }
     }
 
-    /// Runs `task` with the state to itself. `None` if the runtime has called into the C library
-    /// or a signal has interrupted it.
+    /// Makes the calling thread busy, unless it is already or can have no state.
+    ///
+    /// # Safety
+    ///
+    /// The program does not run until [`resume`](Self::resume) has been called.
     #[inline(always)]
-    pub(crate) fn try_with<R>(task: impl FnOnce(&mut Self) -> R) -> Option<R> {
-        // SAFETY: no task runs the program, and `busy` is checked first.
+    unsafe fn enter<'a>() -> Option<&'a mut Self> {
+        // SAFETY: the caller's promise, and `busy` is checked first.
         let thread = match unsafe { Self::current() } {
             Some(thread) => thread,
             None => life::adopt()?,
@@ -96,9 +117,61 @@ impl Thread {
         }
         thread.busy = true;
         compiler_fence(Ordering::SeqCst);
-        let result = task(thread);
+        Some(thread)
+    }
+
+    /// Stops being busy, and runs the handlers of the signals that came meanwhile.
+    #[inline(always)]
+    fn resume(&mut self) {
         compiler_fence(Ordering::SeqCst);
-        thread.busy = false;
+        self.busy = false;
+        compiler_fence(Ordering::SeqCst);
+        if tls::deferred::get() != 0 {
+            signals::deliver_deferred();
+        }
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.busy
+    }
+
+    /// The thread will not run the program again.
+    pub(crate) fn stay_busy(&mut self) {
+        self.busy = true;
+    }
+
+    /// The handler of a fault inside the runtime has jumped out of it.
+    pub(crate) fn abandon_task() {
+        // SAFETY: the task that had the state will never go on.
+        if let Some(thread) = unsafe { Self::current() } {
+            thread.resume();
+        }
+    }
+
+    /// Makes `state` the calling thread's, and runs `task` before any signal handler.
+    ///
+    /// # Safety
+    ///
+    /// No other thread runs with the state.
+    unsafe fn take_over(mut state: NonNull<Self>, task: impl FnOnce(&mut Self)) {
+        tls::thread::set(state.as_ptr() as usize);
+        // SAFETY: the caller's promise.
+        let thread = unsafe { state.as_mut() };
+        thread.busy = true;
+        compiler_fence(Ordering::SeqCst);
+        thread.after_release();
+        task(thread);
+        thread.resume();
+    }
+
+    /// Runs `task` with the state to itself. `None` if the runtime has called into the C library
+    /// or a fault has interrupted it.
+    #[inline(always)]
+    pub(crate) fn try_with<R>(task: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        // SAFETY: no task runs the program.
+        let thread = unsafe { Self::enter() }?;
+        let result = task(thread);
+        thread.resume();
         Some(result)
     }
 
@@ -114,7 +187,7 @@ impl Thread {
     }
 
     /// Runs `prepare`, and stays busy until [`finish_forking`](Self::finish_forking). A fork from
-    /// a signal handler that interrupted the runtime gets neither.
+    /// the handler of a fault inside the runtime gets neither.
     pub(crate) fn start_forking(prepare: impl FnOnce()) {
         // SAFETY: `prepare` does not run the program, and `busy` is checked first.
         if let Some(thread) = unsafe { Self::current() }.filter(|thread| !thread.busy) {
@@ -128,8 +201,8 @@ impl Thread {
         // SAFETY: a thread that is forking has been busy since it last left the runtime.
         if let Some(thread) = unsafe { Self::current() }.filter(|thread| thread.forking) {
             task(thread);
-            compiler_fence(Ordering::SeqCst);
-            (thread.busy, thread.forking) = (false, false);
+            thread.forking = false;
+            thread.resume();
         }
     }
 
@@ -167,12 +240,11 @@ pub(crate) fn stand_aside() {
         board: Default::default(),
     };
     let locks = ThreadLocks::new(Stamp::ORIGIN, None);
-    let mut state = Thread::new(
+    let state = Thread::new(
         ThreadClocks::new(Stamp::ORIGIN),
         locks,
         Arc::new(identity),
         Arc::default(),
     );
-    state.busy = true;
     tls::thread::set(Box::into_raw(state) as usize);
 }

@@ -12,6 +12,7 @@ use super::life::Life;
 use crate::history::History;
 use crate::locks::ThreadLocks;
 use crate::shadow::Sheets;
+use crate::signals::stack::Spares;
 use crate::stacks::StackId;
 use crate::sys::lock::Mutex;
 use crate::watch::Board;
@@ -32,6 +33,7 @@ pub(crate) static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
     handles: BTreeMap::new(),
     dying: Vec::new(),
     sheets: BTreeMap::new(),
+    signal_stacks: Spares::new(),
     ended: VecDeque::new(),
     ended_histories: VecDeque::new(),
     ended_history_bytes: 0,
@@ -58,7 +60,7 @@ type Named = (Arc<Identity>, Option<String>);
 
 pub(crate) struct Registry {
     pub(super) ids: IdPool,
-    next_number: ThreadNumber,
+    pub(super) next_number: ThreadNumber,
     /// By id and first epoch.
     terms: BTreeMap<(ThreadId, Epoch), Term>,
     identities: BTreeMap<ThreadNumber, Named>,
@@ -69,6 +71,7 @@ pub(crate) struct Registry {
     pub(super) dying: Vec<ThreadNumber>,
     /// The sheets of ids that are not in use.
     sheets: BTreeMap<ThreadId, Sheets>,
+    pub(super) signal_stacks: Spares,
     /// Oldest first, with the key of each one's last term.
     ended: VecDeque<(ThreadNumber, (ThreadId, Epoch))>,
     /// Oldest first, with each one's last stamp and size.

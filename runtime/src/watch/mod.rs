@@ -65,6 +65,11 @@ pub(crate) struct Board {
 }
 
 impl Board {
+    /// Posts `notice`, or none, and gives the one that was there.
+    pub(crate) fn replace(&self, notice: Option<Notice>) -> Option<Notice> {
+        std::mem::replace(&mut self.notice.lock(), notice)
+    }
+
     /// The thread that this one is joining.
     pub(crate) fn awaited_thread(&self) -> Option<ThreadNumber> {
         match self.notice.lock().as_ref()?.wait {

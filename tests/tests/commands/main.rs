@@ -10,6 +10,7 @@ mod help;
 mod linking;
 mod locks;
 mod options;
+mod process;
 mod run;
 mod suppressions;
 mod wrapper;

@@ -5,6 +5,7 @@ mod locks;
 mod notes;
 mod origin;
 mod schedule;
+mod signals;
 
 use racewarden_symbolize::Symbolizer;
 
@@ -71,6 +72,11 @@ impl Resolver {
                 related,
             } => draft.misuse(*misuse, event, lock, related.as_ref()),
             Problem::ThreadLeak { thread } => draft.thread_leak(*thread),
+            Problem::SignalUnsafeCall {
+                signal,
+                event,
+                spoils_errno,
+            } => draft.signal_unsafe_call(signal, event, *spoils_errno),
             Problem::ProgramFailure {
                 cause,
                 event,

@@ -62,7 +62,25 @@ struct Cleanup<'a> {
     outer: usize,
 }
 
-/// Runs `call`, and `action` if a C++ exception or a thread's cancellation unwinds out of it.
+/// `tls::cleanup` has the number of clean-ups above these bits.
+const ADDRESS: usize = (1 << super::ADDRESS_BITS) - 1;
+
+/// How many calls of [`on_unwind`] are in progress.
+pub(crate) fn cleanups() -> u32 {
+    (tls::cleanup::get() >> super::ADDRESS_BITS) as u32
+}
+
+/// Runs the innermost clean-ups until `count` are left, as the thread is about to jump past them.
+pub(crate) fn clean_up_to(count: u32) {
+    while cleanups() > count {
+        // SAFETY: the innermost call of `on_unwind` set this word, and is still on the stack.
+        let cleanup = unsafe { &mut *((tls::cleanup::get() & ADDRESS) as *mut Cleanup<'_>) };
+        tls::cleanup::set(cleanup.outer);
+        (cleanup.action)();
+    }
+}
+
+/// Runs `call`, and `action` if a C++ exception, a thread's cancellation or `longjmp` leaves it.
 ///
 /// The runtime is built without landing pads, so unwinding passes through its frames and runs no
 /// destructor. No frame that calls into the program may own anything.
@@ -72,7 +90,7 @@ pub(crate) fn on_unwind(mut action: impl FnMut(), mut call: impl FnMut() -> c_in
         action: &mut action,
         outer,
     };
-    tls::cleanup::set(&raw mut cleanup as usize);
+    tls::cleanup::set(((outer | ADDRESS) + 1) | &raw mut cleanup as usize);
     let mut status = 0;
     __racewarden_run_watched(&mut (&mut (|| status = call()) as Task<'_>));
     tls::cleanup::set(outer);
@@ -84,11 +102,7 @@ extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
     const UA_CLEANUP_PHASE: c_int = 2;
     const URC_CONTINUE_UNWIND: c_int = 8;
     if actions & UA_CLEANUP_PHASE != 0 {
-        // SAFETY: the unwinder is leaving the innermost watched frame, whose caller set this word
-        // to its clean-up and is still on the stack.
-        let cleanup = unsafe { &mut *(tls::cleanup::get() as *mut Cleanup<'_>) };
-        tls::cleanup::set(cleanup.outer);
-        (cleanup.action)();
+        clean_up_to(cleanups().saturating_sub(1));
     }
     URC_CONTINUE_UNWIND
 }

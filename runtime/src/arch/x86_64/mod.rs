@@ -1,6 +1,7 @@
 //! x86-64 with the System V calling convention.
 
 pub(crate) mod arguments;
+pub(crate) mod contexts;
 pub(crate) mod frames;
 pub(crate) mod runs;
 pub(crate) mod stubs;
@@ -22,4 +23,9 @@ pub(crate) unsafe fn interrupted_pc(context: *mut std::ffi::c_void) -> usize {
     unsafe {
         (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs[libc::REG_RIP as usize] as usize
     }
+}
+
+/// The stack pointer of the code that a signal interrupted.
+pub(crate) fn interrupted_sp(context: &libc::ucontext_t) -> usize {
+    context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize
 }

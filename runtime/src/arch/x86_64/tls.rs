@@ -65,11 +65,41 @@ thread_word! {
 }
 
 thread_word! {
-    /// The address of the innermost clean-up of `frames::on_unwind`.
+    /// The address of the innermost clean-up of `frames::on_unwind`, and how many there are.
     cleanup
 }
 
 thread_word! {
     /// The address of what the routine of a `pthread_once` in progress needs.
     once
+}
+
+thread_word! {
+    /// The address of the signals that wait for the runtime to finish, or 0 if none does.
+    deferred
+}
+
+thread_word! {
+    /// The signals that the call in progress asks for.
+    invited
+}
+
+thread_word! {
+    /// The start of the alternate stack that the runtime gave the thread.
+    signal_stack
+}
+
+thread_word! {
+    /// While a crash is being unwound, the address of what to do if that faults too.
+    unwinding
+}
+
+thread_word! {
+    /// The address of the thread's own state, once it has switched to a fiber.
+    home
+}
+
+thread_word! {
+    /// Not 0 while the child of a `vfork` has these words. See `thread::loan`.
+    lent
 }

@@ -1,0 +1,109 @@
+//! Child processes. `fork` itself runs the handlers of `process`, and `posix_spawn`, `system` and
+//! `popen` run none of the program's code in the child.
+
+use std::ffi::{c_int, c_long, c_void};
+
+use libc::{CLONE_SETTLS, CLONE_VFORK, CLONE_VM, pid_t, rusage, siginfo_t};
+
+use super::Call;
+use crate::arch::contexts::vfork_function;
+use crate::report::{self, Warning};
+use crate::{process, sys, thread};
+
+type Routine = extern "C" fn(*mut c_void) -> c_int;
+type Start = (Routine, *mut c_void, fn());
+
+vfork_function!(borrowing_vfork, after_vfork);
+
+extern "C" fn after_vfork(result: c_long) -> pid_t {
+    match result {
+        0 => thread::lend(),
+        1.. => thread::take_back(),
+        _ => sys::set_errno(-result as c_int),
+    }
+    result.max(-1) as pid_t
+}
+
+extern "C" fn start_child(start: *mut c_void) -> c_int {
+    // SAFETY: the child has a copy of the parent's frame, or the parent waits in it.
+    let (routine, argument, prepare) = unsafe { *start.cast::<Start>() };
+    prepare();
+    routine(argument)
+}
+
+impl Call {
+    fn reaps(self, child: pid_t, status: *mut c_int, usage: *mut rusage) -> pid_t {
+        if child > 0 && !status.is_null() {
+            self.writes(status, size_of::<c_int>());
+        }
+        if child > 0 && !usage.is_null() {
+            self.writes(usage, size_of::<rusage>());
+        }
+        child
+    }
+}
+
+detour! { call, arguments;
+    fn vfork {
+        return borrowing_vfork as *const () as usize;
+    }
+
+    fn execl, execle, execlp, execv, execve, execveat, execvp, execvpe, fexecve {
+        report::settle();
+    }
+}
+
+intercept! { call, real;
+    fn _Fork() -> pid_t {
+        process::before_fork();
+        let child = real();
+        if child == 0 { process::in_child() } else { process::in_parent() }
+        child
+    }
+
+    /// It is variadic, but its arguments are all integers.
+    fn clone(routine: Routine, stack: usize, flags: c_int, argument: *mut c_void, a: usize, b: usize, c: usize) -> pid_t {
+        let start = |prepare: fn()| {
+            let mut start: Start = (routine, argument, prepare);
+            real(start_child, stack, flags, (&raw mut start).cast(), a, b, c)
+        };
+        let child;
+        if flags & (CLONE_VM | CLONE_SETTLS) == 0 {
+            process::before_fork();
+            child = start(|| process::in_child());
+            process::in_parent();
+        } else if flags & (CLONE_VFORK | CLONE_SETTLS) == CLONE_VFORK {
+            child = start(thread::lend);
+            thread::take_back();
+        } else {
+            report::warn_later(Warning::OwnThreads);
+            call.tell(|_, _| report::give_warnings());
+            child = real(routine, stack, flags, argument, a, b, c);
+        }
+        child
+    }
+
+    fn wait(status: *mut c_int) -> pid_t {
+        call.reaps(real(status), status, std::ptr::null_mut())
+    }
+
+    fn waitpid(child: pid_t, status: *mut c_int, options: c_int) -> pid_t {
+        call.reaps(real(child, status, options), status, std::ptr::null_mut())
+    }
+
+    fn wait3(status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t {
+        call.reaps(real(status, options, usage), status, usage)
+    }
+
+    fn wait4(child: pid_t, status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t {
+        call.reaps(real(child, status, options, usage), status, usage)
+    }
+
+    fn waitid(kind: c_int, id: pid_t, info: *mut siginfo_t, options: c_int) -> c_int {
+        let status = real(kind, id, info, options);
+        if status == 0 && !info.is_null() {
+            call.writes(info, size_of::<siginfo_t>());
+        }
+        status
+    }
+}

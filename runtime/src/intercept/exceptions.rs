@@ -1,0 +1,89 @@
+//! libstdc++ counts the owners of an exception with atomics that are not instrumented. What each
+//! owner did happens before the last one destroys it (C++20 [propagation]).
+
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicI32, Ordering};
+
+use super::Call;
+use crate::sys::real::Real;
+
+/// The size of `__cxa_refcounted_exception`, which lies before the object and begins with the count.
+const HEADER_BYTES: usize = 128;
+
+/// Takes the address of a `std::exception_ptr`, which is one pointer, or nothing.
+type Function = unsafe extern "C" fn(*mut usize);
+
+static RELEASE: Real = Real::new("_ZNSt15__exception_ptr13exception_ptr10_M_releaseEv\0");
+static CURRENT_EXCEPTION: Real = Real::new("_ZSt17current_exceptionv\0");
+static END_CATCH: Real = Real::new("__cxa_end_catch\0");
+
+impl Call {
+    /// The function of the libraries that the program started with, or else of those that the
+    /// caller needs: a C program may load a C++ library that nothing else can see.
+    fn function(self, real: &Real) -> Function {
+        // SAFETY: the caller's module is loaded, and the names are C strings.
+        let local = || unsafe {
+            let mut module = MaybeUninit::uninit();
+            if libc::dladdr(self.site.pc as _, module.as_mut_ptr()) == 0 {
+                return None;
+            }
+            let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD;
+            let scope = NonNull::new(libc::dlopen(module.assume_init().dli_fname, flags))?;
+            let function = NonNull::new(libc::dlsym(scope.as_ptr(), real.name().as_ptr()));
+            libc::dlclose(scope.as_ptr());
+            function.map(|function| function.as_ptr() as usize)
+        };
+        let local = (!real.exists()).then(|| crate::sys::keeping_errno(local));
+        // SAFETY: it is the address of one of the functions above.
+        unsafe { std::mem::transmute(local.flatten().unwrap_or_else(|| real.address())) }
+    }
+
+    /// Lowers the count itself unless it is the last owner, so that the last one has seen them all.
+    ///
+    /// # Safety
+    ///
+    /// `pointer` is an `exception_ptr`.
+    unsafe fn releases(self, pointer: &mut usize) {
+        let Some(header) = pointer.checked_sub(HEADER_BYTES) else {
+            return;
+        };
+        // SAFETY: the pointer keeps the exception alive.
+        let owners = unsafe { AtomicI32::from_ptr(header as *mut i32) };
+        if owners.load(Ordering::Acquire) > 1 {
+            self.tell(|thread, _| thread.release(header));
+        }
+        let lower = |count: i32| (count > 1).then_some(count - 1);
+        if owners
+            .fetch_update(Ordering::AcqRel, Ordering::Acquire, lower)
+            .is_ok()
+        {
+            *pointer = 0;
+        } else {
+            self.tell(|thread, _| thread.acquire(header));
+            // SAFETY: the caller's promise.
+            unsafe { self.function(&RELEASE)(pointer) };
+        }
+    }
+}
+
+intercept! { call, real;
+    fn _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv(pointer: &mut usize) {
+        call.releases(pointer);
+    }
+
+    /// A handler is an owner too. One more pointer is held across its end, and given up as above.
+    fn __cxa_end_catch() {
+        let mut exception = 0;
+        if CURRENT_EXCEPTION.exists() {
+            call.function(&CURRENT_EXCEPTION)(&mut exception);
+        }
+        if let Some(header) = exception.checked_sub(HEADER_BYTES)
+            && AtomicI32::from_ptr(header as *mut i32).load(Ordering::Acquire) > 2
+        {
+            call.tell(|thread, _| thread.release(header));
+        }
+        call.function(&END_CATCH)(std::ptr::null_mut());
+        call.releases(&mut exception);
+    }
+}

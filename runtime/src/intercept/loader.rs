@@ -1,0 +1,48 @@
+//! Loading and unloading libraries. The loader's lock orders each such call, with the constructors
+//! or destructors that it runs, before the next.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::atomic::AtomicU64;
+
+use crate::shadow;
+use crate::sys::{modules, unloaded};
+use crate::thread::Thread;
+
+static LOADER: AtomicU64 = AtomicU64::new(0);
+
+fn pass_through_loader() {
+    Thread::with(|thread| {
+        thread.release(LOADER.as_ptr() as usize);
+        thread.acquire(LOADER.as_ptr() as usize);
+    });
+}
+
+unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> *mut c_void {
+    // SAFETY: these are the arguments of the program's `dlopen`.
+    let library = unsafe { libc::dlopen(name, flags) };
+    pass_through_loader();
+    library
+}
+
+detour! { call, arguments;
+    // The loader searches on behalf of the module that it returns to, and ours is the executable.
+    fn dlopen {
+        if modules::is_in_executable(call.site.pc) {
+            return open as *const () as usize;
+        }
+    }
+}
+
+intercept! { call, real;
+    fn dlclose(library: *mut c_void) -> c_int {
+        let before = Thread::try_with(|_| crate::sys::keeping_errno(modules::libraries));
+        pass_through_loader();
+        let status = real(library);
+        Thread::try_with(|thread| {
+            for extent in unloaded::remember(before.unwrap_or_default()) {
+                shadow::release(extent, None, shadow::Afterwards::Gone, &mut thread.shadow);
+            }
+        });
+        status
+    }
+}

@@ -1,0 +1,135 @@
+//! Stands between the program and the kernel's table of signal actions.
+//!
+//! The kernel keeps the program's flags and masks. Only the handlers are swapped: ours go in, and
+//! the program's come out again when it asks.
+
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+
+use libc::{SA_SIGINFO, SIG_DFL, SIG_IGN, sigaction};
+
+use super::set::{LAST_SIGNAL, SIGCANCEL, Signals};
+use super::{Handler, crash, receive};
+use crate::sys::lock;
+use crate::thread::{self, Thread};
+
+/// Marks a handler that was installed without `SA_SIGINFO`.
+const PLAIN: usize = 1 << 63;
+
+/// The last handler of each signal. It stays when the action changes to another kind, for a signal
+/// that is already on its way.
+static HANDLERS: [AtomicUsize; LAST_SIGNAL + 1] = [const { AtomicUsize::new(0) }; LAST_SIGNAL + 1];
+
+fn ours() -> usize {
+    receive as Handler as usize
+}
+
+pub(super) fn handler(signal: c_int) -> Option<Handler> {
+    let address = HANDLERS.get(signal as usize)?.load(Ordering::Acquire) & !PLAIN;
+    // SAFETY: the word is null, or a handler that the program installed.
+    unsafe { std::mem::transmute::<usize, Option<Handler>>(address) }
+}
+
+/// Installing a handler is a release to this address, and running it an acquire.
+pub(super) fn channel(signal: c_int) -> usize {
+    HANDLERS.as_ptr().wrapping_add(signal as usize) as usize
+}
+
+/// An action with an empty mask.
+pub(crate) fn action(handler: usize, flags: c_int) -> sigaction {
+    // SAFETY: all zeros is the default action.
+    let mut action: sigaction = unsafe { MaybeUninit::zeroed().assume_init() };
+    (action.sa_sigaction, action.sa_flags) = (handler, flags);
+    action
+}
+
+/// Does what `sigaction` does, and gives the old action. If there is none, `errno` says why.
+pub(crate) fn exchange(signal: c_int, mut new: Option<sigaction>) -> Option<sigaction> {
+    let slot = HANDLERS.get(signal as usize).unwrap_or(&HANDLERS[0]);
+    let mut previous = slot.load(Ordering::Acquire);
+    // The child of a `vfork` has actions of its own, but shares the table with its parent.
+    if let Some(new) = new.as_mut().filter(|_| !thread::is_borrowed()) {
+        match new.sa_sigaction {
+            SIG_IGN => {}
+            handler if handler == SIG_DFL || crash::is_exclusive(signal) => {
+                *new = crash::action(signal).unwrap_or(*new);
+            }
+            // The program has this from a call that we do not see.
+            handler if handler == ours() => new.sa_flags |= SA_SIGINFO,
+            _ if signal == SIGCANCEL => {}
+            handler => {
+                Thread::with(|thread| thread.release(channel(signal)));
+                let plain = if new.sa_flags & SA_SIGINFO == 0 {
+                    PLAIN
+                } else {
+                    0
+                };
+                previous = slot.swap(handler | plain, Ordering::AcqRel);
+                (new.sa_sigaction, new.sa_flags) = (ours(), new.sa_flags | SA_SIGINFO);
+            }
+        }
+    }
+    let mut old = action(SIG_DFL, 0);
+    let new = new.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    // SAFETY: both are actions, and a handler in `new` is fit to be one.
+    if unsafe { sigaction(signal, new, &mut old) } != 0 {
+        return None;
+    }
+    if crash::is_action(&old) {
+        return Some(action(SIG_DFL, 0));
+    }
+    if previous & PLAIN != 0 && [ours(), SIG_DFL].contains(&old.sa_sigaction) {
+        old.sa_flags &= !SA_SIGINFO;
+    }
+    if old.sa_sigaction == ours() {
+        old.sa_sigaction = previous & !PLAIN;
+    }
+    Some(old)
+}
+
+/// Makes an asynchronous cancellation wait like any other signal. It would otherwise end a thread
+/// that holds the runtime's locks. Called by a busy thread.
+pub(crate) fn defer_cancellation() {
+    static DONE: AtomicBool = AtomicBool::new(false);
+    static CANCELLED: AtomicU32 = AtomicU32::new(0);
+
+    /// What `rt_sigaction` takes. glibc's `sigaction` refuses this signal.
+    #[derive(Default)]
+    #[repr(C)]
+    struct KernelAction {
+        handler: usize,
+        rest: [usize; 3],
+    }
+
+    /// It passes no cancellation point, so it is never unwound.
+    extern "C" fn wait(_: *mut c_void) -> *mut c_void {
+        thread::stand_aside();
+        while CANCELLED.load(Ordering::Acquire) == 0 {
+            lock::sleep_while(&CANCELLED, 0);
+        }
+        std::ptr::null_mut()
+    }
+
+    if DONE.swap(true, Ordering::Relaxed) {
+        return;
+    }
+    let (mut handle, mut action) = (0, KernelAction::default());
+    let (none, size) = (std::ptr::null_mut::<c_void>(), size_of::<Signals>());
+    // SAFETY: the thread takes no argument and owns nothing, and the actions have the kernel's form.
+    crate::report::unobserved(|| unsafe {
+        // glibc installs its handler when it first cancels a thread.
+        if libc::pthread_create(&mut handle, none.cast(), wait, none) == 0 {
+            libc::pthread_cancel(handle);
+            CANCELLED.store(1, Ordering::Release);
+            lock::wake(&CANCELLED, 1);
+            libc::pthread_join(handle, none.cast());
+        }
+        libc::syscall(libc::SYS_rt_sigaction, SIGCANCEL, none, &mut action, size);
+        if action.handler > SIG_IGN {
+            let handler = std::mem::replace(&mut action.handler, ours());
+            HANDLERS[SIGCANCEL as usize].store(handler, Ordering::Release);
+            libc::syscall(libc::SYS_rt_sigaction, SIGCANCEL, &action, none, size);
+        }
+    });
+}
