@@ -62,6 +62,18 @@ pub(crate) fn start<'a>(rules: impl Iterator<Item = &'a Rule>) {
     );
 }
 
+/// An OpenMP library has started. It and its tool are ignored whatever the options say.
+pub(crate) fn ignore_openmp() {
+    IS_ACTIVE.store(true, Ordering::Relaxed);
+}
+
+/// A module has been unloaded, and another may take its place.
+pub(crate) fn forget_modules() {
+    if IS_ACTIVE.load(Ordering::Relaxed) {
+        (VERDICTS.iter().rev()).for_each(|entry| entry.store(0, Ordering::Relaxed));
+    }
+}
+
 /// Whether the accesses that the call at `site` makes go unchecked.
 #[inline(always)]
 pub(crate) fn is_ignored(site: Site) -> bool {
@@ -102,6 +114,6 @@ fn judge(pc: usize) -> Verdict {
     let is_named = rules.any(|rule| rule.names_library(&module.path));
     Verdict::new(
         module.extent,
-        is_named || ignores_plain_code && !module.is_instrumented,
+        is_named || !module.is_instrumented && (ignores_plain_code || module.has_openmp_tool),
     )
 }

@@ -16,6 +16,7 @@ mod barrier;
 mod callers;
 mod heap;
 mod history;
+#[macro_use]
 mod intercept;
 mod interface;
 mod locks;

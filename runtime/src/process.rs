@@ -8,7 +8,7 @@ use racewarden_report::journal;
 use crate::sys::lock::ForkLock;
 use crate::sys::{self, alloc, latch, modules, real};
 use crate::thread::{self, Thread};
-use crate::{arch, heap, locks, options, report, shadow, signals, stacks, watch};
+use crate::{arch, heap, interface, locks, options, report, shadow, signals, stacks, watch};
 
 type Strings = *const *const c_char;
 
@@ -55,6 +55,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     if options::get().snapshot_signal {
         Thread::try_with(|_| watch::take_snapshots());
     }
+    interface::hooks::started();
 }
 
 /// # Safety
@@ -73,6 +74,7 @@ unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
 }
 
 extern "C" fn at_exit(_: *mut c_void) {
+    Thread::try_with(Thread::check_regions);
     Thread::try_with(|_| thread::report_leaks());
     if let Some(status) = report::conclude() {
         // SAFETY: this is what `exit` was about to do. Unlike `fflush`, it does not wait for a thread
@@ -83,7 +85,7 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 13] = [
+static LOCKS: [&dyn ForkLock; 14] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
@@ -96,6 +98,7 @@ static LOCKS: [&dyn ForkLock; 13] = [
     &shadow::DISCIPLINE_POOL,
     &shadow::LIST_POOL,
     &shadow::OBJECT_POOL,
+    &shadow::benign::RANGES,
     &alloc::ARENA,
 ];
 

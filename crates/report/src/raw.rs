@@ -190,6 +190,11 @@ pub enum Misuse {
     WaitWithTwoMutexes,
     /// Ending a thread that holds a lock.
     EndedHolding,
+    /// Announcing that a lock was taken while another thread has it to itself, or for reading while
+    /// any thread has.
+    LockWriteLocked,
+    /// Holding a lock where the program asserts that none is held.
+    HeldWhereForbidden,
 }
 
 /// Something that a thread did.

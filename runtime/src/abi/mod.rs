@@ -8,7 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::arch::stubs::hook_stub;
 use crate::arch::tls;
+use crate::interface::regions::Ignored;
 use crate::shadow;
+use crate::stacks::Site;
 use crate::sys::modules;
 use crate::thread::Thread;
 
@@ -68,15 +70,14 @@ extern "C" fn __tsan_func_exit() {
     }
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn __tsan_ignore_thread_begin() {
-    Thread::with(|thread| {
-        thread.ignoring += 1;
-        thread.log.context_changed();
-    });
+hook_stub!("__tsan_ignore_thread_begin", begin_ignoring);
+
+extern "C" fn begin_ignoring() {
+    let site = Site::hook(tls::caller::get());
+    Thread::with(|thread| thread.begin_ignoring(site, Ignored::Accesses));
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_ignore_thread_end() {
-    Thread::with(|thread| thread.ignoring = thread.ignoring.saturating_sub(1));
+    Thread::with(|thread| thread.end_ignoring(Ignored::Accesses));
 }

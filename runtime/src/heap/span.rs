@@ -1,7 +1,10 @@
 //! Runs of pages that hold blocks of one size, and what is known of each block.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicPtr, AtomicU32, AtomicU64, AtomicUsize,
+    Ordering::{self, Relaxed},
+};
 
 use racewarden_engine::Stamp;
 
@@ -46,18 +49,48 @@ pub(crate) struct Span {
     /// The size that was asked for, of a large block.
     large_size: AtomicUsize,
     records: Box<[Record]>,
+    /// The span that was made before it.
+    older: AtomicPtr<Span>,
 }
+
+static NEWEST: AtomicPtr<Span> = AtomicPtr::new(std::ptr::null_mut());
 
 impl Span {
     fn new(class: Option<Class>, count: usize) -> &'static Self {
-        Box::leak(Box::new(Self {
+        let span: &Self = Box::leak(Box::new(Self {
             class,
             start: AtomicUsize::new(0),
             capacity: AtomicUsize::new(0),
             reciprocal: class.map_or(0, |class| (1usize << 32).div_ceil(class.capacity())),
             large_size: AtomicUsize::new(0),
             records: (0..count).map(|_| Record::default()).collect(),
-        }))
+            older: AtomicPtr::default(),
+        }));
+        NEWEST.update(Ordering::AcqRel, Ordering::Acquire, |older| {
+            span.older.store(older, Relaxed);
+            std::ptr::from_ref(span).cast_mut()
+        });
+        span
+    }
+
+    pub(crate) fn all() -> impl Iterator<Item = &'static Self> {
+        // SAFETY: a link is null or a span, and spans are never freed.
+        let follow = |link: &AtomicPtr<Self>| unsafe { link.load(Ordering::Acquire).as_ref() };
+        std::iter::successors(follow(&NEWEST), move |span| follow(&span.older))
+    }
+
+    /// The sizes that were asked for, of its blocks that have not been freed.
+    pub(crate) fn live_bytes(&'static self) -> usize {
+        let is_live = |block: &Block| block.was_allocated() && block.freed().is_none();
+        self.blocks().filter(is_live).map(Block::size).sum()
+    }
+
+    /// The length of its blocks, unless it is a large one that has been freed.
+    pub(crate) fn held_bytes(&'static self) -> usize {
+        match self.is_large() && self.first().freed().is_some() {
+            true => 0,
+            false => self.records.len() * self.capacity.load(Relaxed),
+        }
     }
 
     /// Cuts `pages` into blocks.

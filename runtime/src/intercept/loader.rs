@@ -38,6 +38,7 @@ intercept! { call, real;
         let before = Thread::try_with(|_| crate::sys::keeping_errno(modules::libraries));
         pass_through_loader();
         let status = real(library);
+        crate::callers::forget_modules();
         Thread::try_with(|thread| {
             for extent in unloaded::remember(before.unwrap_or_default()) {
                 shadow::release(extent, None, shadow::Afterwards::Gone, &mut thread.shadow);

@@ -6,6 +6,7 @@ use std::ptr::null_mut;
 use super::Call;
 use crate::arch::PAGE_BYTES;
 use crate::heap::{self, ALIGN, Block, Fresh};
+use crate::interface::allocator;
 
 pub(super) type Pointer = *mut c_void;
 
@@ -24,6 +25,9 @@ fn pointer(block: Option<Fresh>) -> Pointer {
 impl Call {
     #[inline(never)]
     pub(super) fn allocate(self, size: usize, align: usize) -> Option<Fresh> {
+        if allocator::is_attended() {
+            return allocator::allocate(self.site, size, align);
+        }
         heap::allocate(self.site, size, align)
     }
 
@@ -48,6 +52,7 @@ impl Call {
             return;
         }
         match heap::block_starting_at(pointer as usize) {
+            Some(block) if allocator::is_attended() => allocator::free(self.site, block),
             Some(block) => heap::free(self.site, block),
             // SAFETY: the caller's promise.
             None => unsafe { libc::free(pointer) },
@@ -77,7 +82,8 @@ impl Call {
             unsafe { libc::memmove(new, old, size.min(block.size())) };
         }
         if size == 0 || !new.is_null() {
-            heap::free(self.site, block);
+            // SAFETY: the caller's promise.
+            unsafe { self.frees(old) };
         }
         new
     }

@@ -118,13 +118,13 @@ mod threads;
 
 /// A call of an interceptor.
 #[derive(Clone, Copy)]
-struct Call {
-    site: Site,
+pub(crate) struct Call {
+    pub site: Site,
 }
 
 impl Call {
     #[inline(always)]
-    fn new(stub: extern "C" fn()) -> Self {
+    pub(crate) fn new(stub: extern "C" fn()) -> Self {
         let (pc, via) = (
             crate::arch::tls::caller::get(),
             crate::stacks::Via::stub(stub),
@@ -136,7 +136,7 @@ impl Call {
 
     /// Tells the calling thread's state what the call does.
     #[inline(always)]
-    fn tell<R>(self, task: impl FnOnce(&mut Thread, Site) -> R) -> Option<R> {
+    pub(crate) fn tell<R>(self, task: impl FnOnce(&mut Thread, Site) -> R) -> Option<R> {
         Thread::with(|thread| task(thread, self.site))
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use racewarden_engine::{LockId, LockMode};
 use racewarden_report::raw::ThreadNumber;
 
-use super::{DISOWNINGS, Held, Taking};
+use super::{DISOWNINGS, Held, Storage, Taking};
 use crate::stacks::StackId;
 
 /// What a lock allows.
@@ -18,6 +18,8 @@ pub(crate) enum Rules {
     Robust,
     /// Its guard may be forgotten or sent to another thread, and it is never recursive.
     Rust,
+    /// The program implements it, and its holder may end.
+    Annotated,
 }
 
 /// A thread that took a lock, and where.
@@ -55,6 +57,9 @@ pub(crate) struct LockFacts {
     is_shared: bool,
     rules: Rules,
     may_be_in_graph: bool,
+    pub(super) storage: Storage,
+    /// A misuse of it has been reported.
+    pub(super) is_broken: bool,
 }
 
 impl LockFacts {
@@ -76,6 +81,10 @@ impl LockFacts {
 
     pub(crate) fn holder(&self) -> Option<Holder> {
         self.is_held().then_some(self.holder)
+    }
+
+    pub(super) fn writer(&self) -> Option<Holder> {
+        self.holder().filter(|_| !self.is_shared)
     }
 
     /// Whether anything must be told when the lock ends.

@@ -76,7 +76,7 @@ impl Thread {
     }
 
     /// The thread signals a condition. Its mutex is the one last taken, or else last given up.
-    pub(super) fn notifies(&mut self) {
+    pub(crate) fn notifies(&mut self) {
         let held = self
             .log
             .holds()
@@ -121,6 +121,7 @@ impl Thread {
                 || stack,
                 |earlier| {
                     if !is_race
+                        && !shadow::benign::covers(word.address(), earlier.cell.overlap(cell))
                         && violations
                             .iter()
                             .all(|known| known.1.place != earlier.place)

@@ -1,5 +1,6 @@
-//! Who holds which lock. The C library's locks and Rust's both come through here.
+//! Who holds which lock. The C library's locks, Rust's and annotated ones all come through here.
 
+mod annotated;
 mod conditions;
 mod facts;
 pub(crate) mod frames;
@@ -13,6 +14,7 @@ use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::{Hold, LockMode};
 use racewarden_report::raw::Misuse;
 
+pub(crate) use annotated::Storage;
 pub(crate) use conditions::Binding;
 pub(crate) use facts::{Holder, LockFacts, Rules};
 pub(crate) use lockset::{Discipline, Unlocked, Violation};
@@ -58,6 +60,8 @@ pub(crate) struct ThreadLocks {
     /// The address of the lock that it gave up last.
     last_released: usize,
     disownings: u64,
+    /// The annotated lock that it is about to take.
+    awaited: Option<(usize, LockMode)>,
 }
 
 impl ThreadLocks {
@@ -77,6 +81,7 @@ impl ThreadLocks {
             ids: Default::default(),
             last_released: 0,
             disownings: 0,
+            awaited: None,
         }
     }
 
@@ -111,7 +116,9 @@ impl Thread {
     pub(crate) fn locked(&mut self, site: Site, address: usize, how: Taking) {
         let stack = self.stack_id(site);
         let mut object = Object::lock(address, &mut self.shadow);
-        object.lock().lock(&mut self.clocks, how.mode);
+        if self.ignoring_sync == 0 {
+            object.lock().lock(&mut self.clocks, how.mode);
+        }
         let hold = self.take(object, LockSite { address, stack }, how);
         self.uses(site, address);
         self.hold(hold, how);
@@ -180,7 +187,9 @@ impl Thread {
     /// Gives up the hold at `index`, and what the thread did to the lock's next holder.
     #[inline(always)]
     fn pass_on(&mut self, index: usize) {
-        if let Some((mut object, hold)) = self.give_up(index) {
+        if let Some((mut object, hold)) = self.give_up(index)
+            && self.ignoring_sync == 0
+        {
             object.lock().unlock(&mut self.clocks, hold.mode);
         }
         self.after_release();
@@ -201,15 +210,22 @@ impl Thread {
         Some((object, hold))
     }
 
+    /// Unlocks a lock that the thread does not hold, and tells how things stood before.
     #[cold]
-    fn unlock_for_another(&mut self, site: Site, address: usize) {
+    fn take_from_holder(&mut self, address: usize, mode: LockMode) -> LockFacts {
         let mut object = Object::lock(address, &mut self.shadow);
         let facts = object.facts;
         object.facts.give_up(true);
-        object.lock().unlock(&mut self.clocks, LockMode::Exclusive);
+        object.lock().unlock(&mut self.clocks, mode);
         drop(object);
         self.after_release();
         DISOWNINGS.fetch_add(1, Ordering::Release);
+        facts
+    }
+
+    #[cold]
+    fn unlock_for_another(&mut self, site: Site, address: usize) {
+        let facts = self.take_from_holder(address, LockMode::Exclusive);
         let misuse = if facts.is_held() {
             Misuse::UnlockOtherThreads
         } else {
@@ -250,7 +266,7 @@ impl Thread {
         while let Some(&hold) = { self.log.holds().iter().next_back() } {
             let (address, index) = (hold.site.address, self.log.holds().len() - 1);
             match Object::existing(address).map(|object| object.facts.rules()) {
-                Some(Rules::Rust) | None => drop(self.give_up(index)),
+                Some(Rules::Rust | Rules::Annotated) | None => drop(self.give_up(index)),
                 Some(Rules::Robust) => self.pass_on(index),
                 Some(Rules::Posix) => {
                     self.pass_on(index);

@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::time::Duration;
 
 use super::{FINDINGS_STATUS, OUTLET, outlet};
+use crate::interface::hooks;
 use crate::thread::{REGISTRY, Thread};
 use crate::{options, sys};
 
@@ -11,9 +12,17 @@ use crate::{options, sys};
 pub(crate) fn conclude() -> Option<i32> {
     linger();
     super::settle();
-    let concluded = Thread::try_with(|_| OUTLET.lock().conclude());
-    // A signal handler that interrupted the runtime must not wait for its locks.
-    let has_failed = concluded.unwrap_or_else(outlet::has_failed);
+    let concluded = Thread::try_with(|_| {
+        let mut outlet = OUTLET.lock();
+        (outlet.conclude(), outlet.has_findings())
+    });
+    // A handler or a hook that interrupted the runtime must not wait for its locks.
+    let (has_failed, has_findings) =
+        concluded.unwrap_or((outlet::has_failed(), outlet::has_failed()));
+    let has_failed = match hooks::verdict(has_findings) {
+        Some(fails) if fails != has_findings => fails,
+        _ => has_failed,
+    };
     if has_failed && options::get().abort_on_error {
         die();
     }
@@ -43,6 +52,7 @@ pub(crate) fn halt() -> ! {
 
 /// Ends the process at once, because of a finding.
 pub(super) fn die() -> ! {
+    hooks::before_death();
     flush_standard_output();
     if options::get().abort_on_error {
         // SAFETY: the default action has no precondition. This abort is no crash to report.

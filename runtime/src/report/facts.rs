@@ -136,6 +136,7 @@ impl Facts {
     }
 
     pub(super) fn place(&mut self, address: usize) -> Place {
+        let address = crate::shadow::address_of_key(address);
         let region = match Block::holding(address) {
             // A block that is being freed is described as it was.
             Some(block) => Region::Heap(HeapBlock {

@@ -47,6 +47,20 @@ pub(crate) fn double_free(thread: &Thread, site: Site, block: Block) {
     });
 }
 
+/// Ends the process, as the options do not let this allocation give null.
+#[cold]
+pub(crate) fn failed_allocation(site: Site, size: usize, cause: &str) -> ! {
+    Thread::try_with(|thread| {
+        report(&mut REPORTER.lock(), |facts| Problem::ProgramFailure {
+            cause: format!("an allocation of {size} bytes failed, as {cause}"),
+            event: Some(facts.event_now(thread, site)),
+            other_panics: Vec::new(),
+        });
+        super::halt()
+    });
+    super::fatal(&format!("an allocation of {size} bytes failed, as {cause}"))
+}
+
 fn race(thread: &Thread, site: Site, access: Access, address: usize, cell: Cell) {
     let (now, untraced) = (hash(thread.calls.at(site)), Access::of_cell(cell, address));
     let term = REGISTRY.lock().term(cell.stamp());

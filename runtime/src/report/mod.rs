@@ -5,6 +5,7 @@ mod facts;
 mod locks;
 mod log;
 mod memory;
+mod naming;
 mod outlet;
 mod reporter;
 mod signals;
@@ -17,7 +18,9 @@ use racewarden_report::text;
 
 pub(crate) use ending::{conclude, halt};
 pub(crate) use locks::{deadlock, inversion, lockset_violation, misuse, snapshot, thread_leak};
-pub(crate) use memory::{conflicts, double_free};
+pub(crate) use log::Log;
+pub(crate) use memory::{conflicts, double_free, failed_allocation};
+pub(crate) use naming::{frames_of, static_memory_at};
 pub(crate) use outlet::OUTLET;
 pub(crate) use reporter::{REPORTER, unobserved};
 pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
@@ -45,6 +48,11 @@ pub(crate) fn follow_options(warnings: &[String]) {
 /// The child of a fork has no findings yet.
 pub(crate) fn forked() {
     OUTLET.lock().forked();
+}
+
+/// Writes what the program has asked for to where the report goes. The caller is busy.
+pub(crate) fn print(text: &str) {
+    OUTLET.lock().log.write(text);
 }
 
 /// Says that something went unchecked.
@@ -83,9 +91,11 @@ pub(crate) enum Warning {
     NoProc,
     TooManyStacks,
     OwnThreads,
+    NoCoverage,
+    SystemCallHooks,
 }
 
-const WARNINGS: [&str; 9] = [
+const WARNINGS: [&str; 11] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
@@ -100,6 +110,9 @@ const WARNINGS: [&str; 9] = [
     "the program allocates and locks from millions of distinct stacks; later ones are kept in part",
     "the program starts threads with `clone` rather than through the C library; they cannot be told \
      from the thread that started them, and their races are not found",
+    "the program asked for its coverage to be written, which Racewarden does not gather",
+    "the program announces system calls with the hooks of linux_syscall_hooks.h; what those calls \
+     do to memory is not checked, and they order nothing",
 ];
 
 static RAISED: AtomicU32 = AtomicU32::new(0);
@@ -112,7 +125,7 @@ pub(crate) fn warn_later(warning: Warning) {
 #[cold]
 pub(crate) fn note_unchecked_handler() {
     // Before the thread has any state, only the loader is running.
-    if tls::thread::get() != 0 {
+    if tls::thread::get() != 0 && !crate::interface::hooks::is_running() {
         warn_later(Warning::UncheckedHandler);
     }
 }

@@ -51,7 +51,7 @@ pub(crate) struct Outlet {
     /// The path of this process's journal. It is opened for each record, as programs close
     /// descriptors that are not theirs.
     file: Option<Vec<u8>>,
-    log: Log,
+    pub log: Log,
     /// The process's own suppressions, and those of the command.
     sieve: Sieve,
     own_rules: Vec<Rule>,
@@ -243,6 +243,10 @@ impl Outlet {
         }
         let is_accepted = |accepted: &Accepted| self.folder.is_some() && accepted.covers(finding);
         self.accepted.as_ref().is_some_and(is_accepted) || self.sieve.catches(finding, &[])
+    }
+
+    pub(super) fn has_findings(&self) -> bool {
+        self.is_own() && !self.printed.is_empty() || has_failed()
     }
 
     /// Whether a finding should change a status that an exiting thread has already decided on.

@@ -3,32 +3,27 @@
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
 
-use racewarden_report::Resolver;
 use racewarden_report::raw::{Problem, RawFinding, RawThread};
+use racewarden_report::{Kind, Resolver};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{OUTLET, ending, wanted};
 use crate::arch::{PAGE_BYTES, frames};
-use crate::options;
 use crate::sys::lock::Mutex;
 use crate::sys::{modules, pages};
+use crate::{interface, options};
 
 /// Reading debug information takes more stack than a thread need have.
 const STACK_BYTES: usize = 16 << 20;
 
-pub(crate) static REPORTER: Mutex<Reporter> = Mutex::new(Reporter {
-    keys: FxHashSet::with_hasher(FxBuildHasher),
-    resolver: Resolver::new(),
-    next_id: 0,
-    stack: None,
-});
+pub(crate) static REPORTER: Mutex<Reporter> = Mutex::new(Reporter::new());
 
 /// Hashes of two stacks. Findings with the same key are the same, whatever the addresses.
 pub(super) type Key = [u64; 2];
 
 pub(crate) struct Reporter {
     keys: FxHashSet<Key>,
-    resolver: Resolver,
+    pub(super) resolver: Resolver,
     next_id: u64,
     /// The start of the stack that findings are named on.
     stack: Option<usize>,
@@ -56,7 +51,25 @@ pub(crate) fn unobserved(task: impl FnOnce()) {
     }
 }
 
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        if let Some(start) = self.stack {
+            // SAFETY: the stack is the reporter's, and no task is running on it.
+            unsafe { pages::unmap(start..start + STACK_BYTES) };
+        }
+    }
+}
+
 impl Reporter {
+    pub(super) const fn new() -> Self {
+        Self {
+            keys: FxHashSet::with_hasher(FxBuildHasher),
+            resolver: Resolver::new(),
+            next_id: 0,
+            stack: None,
+        }
+    }
+
     /// Tells whether this is the first finding with the key.
     pub(super) fn is_new(&mut self, key: Key) -> bool {
         self.keys.insert(key)
@@ -102,8 +115,14 @@ impl Reporter {
             let id = reporter.next_id;
             reporter.next_id += 1;
             OUTLET.lock().raw(id, &raw);
-            let finding = reporter.resolver.resolve(&raw);
+            let mut finding = reporter.resolver.resolve(&raw);
+            finding.notes.extend(interface::note_on(&raw.problem));
+            if matches!(finding.kind, Kind::DataRace | Kind::LocksetViolation) {
+                let doubt = interface::openmp::doubt_about(&raw.threads);
+                finding.notes.extend(doubt.map(String::from));
+            }
             if OUTLET.lock().resolved(id, &finding) {
+                interface::hooks::reported(&raw, &finding);
                 act_on_finding();
             }
         });

@@ -56,4 +56,5 @@ pub(crate) fn crash(reporter: &mut Reporter, thread: &Thread, cause: &str, stack
         other_panics: Vec::new(),
     };
     reporter.mention(problem, facts.into_threads());
+    crate::interface::hooks::before_death();
 }

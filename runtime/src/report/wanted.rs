@@ -20,12 +20,19 @@ pub(super) fn is_wanted(problem: &Problem) -> bool {
                 || either(&[Action::Free])
                 || !either(&[Action::AtomicRead, Action::AtomicWrite])
         }
-        Problem::LockMisuse { misuse, event, .. } => {
+        Problem::LockMisuse {
+            misuse,
+            event,
+            related,
+            ..
+        } => {
             let is_on = match misuse {
                 Misuse::DestroyHeld | Misuse::FreeHeld => options.report_destroy_locked,
                 _ => options.report_mutex_bugs,
             };
-            is_on && !is_ignored_call(&event.stack)
+            // The end of a thread is no call, so the lock that it had taken is blamed.
+            let blamed = related.as_ref().filter(|_| event.stack.is_empty());
+            is_on && !is_ignored_call(&blamed.unwrap_or(event).stack)
         }
         Problem::LockOrderInversion { edges } => {
             !(edges.iter()).all(|edge| is_ignored_call(&edge.wanted.taken_at))

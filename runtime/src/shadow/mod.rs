@@ -16,6 +16,7 @@
 //! two accesses may miss each other and the newcomer's cell may be lost. Cells are whole machine
 //! words and side records check their address, so that never invents a race.
 
+pub(crate) mod benign;
 pub(crate) mod constants;
 mod disciplines;
 pub(crate) mod hit;
@@ -36,7 +37,9 @@ use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, WORD_BYTES};
 
 pub(crate) use disciplines::POOL as DISCIPLINE_POOL;
 pub(crate) use map::{CHUNK_BITS, CHUNKS, Chunk, Word, overlaps_shadow};
-pub(crate) use objects::{Clocks, HeldObject, Object, POOL as OBJECT_POOL};
+pub(crate) use objects::{
+    Clocks, HeldObject, Object, POOL as OBJECT_POOL, address_of_key, annotation_key,
+};
 pub(crate) use range::{Afterwards, claim, discard, forget, mark_used, release};
 pub(crate) use sheets::Sheets;
 pub(crate) use side::POOL as LIST_POOL;
@@ -92,7 +95,9 @@ impl Conflicts {
 
     #[inline]
     fn race(&mut self, word: Word, access: Cell, earlier: Cell) {
-        self.note(word, access.overlap(earlier), Earlier::Access(earlier));
+        if !benign::covers(word.address(), access.overlap(earlier)) {
+            self.note(word, access.overlap(earlier), Earlier::Access(earlier));
+        }
     }
 }
 

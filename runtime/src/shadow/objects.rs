@@ -1,7 +1,7 @@
 //! The clocks of locks, atomics and the like, found straight from their address.
 //!
 //! An object is made on first use. A plain write over its first byte, or the release of its memory,
-//! ends it.
+//! ends it. One that annotations describe has a key of its own, and only the release ends it.
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::null_mut;
@@ -11,6 +11,7 @@ use racewarden_engine::{Atomic, Bytes, Lock, Stamp, VectorClock, WORD_BYTES};
 
 use super::slot::{OBJECTS, Value};
 use super::{Conflict, Earlier, Local, Word};
+use crate::arch::ADDRESS_BITS;
 use crate::barrier::Barrier;
 use crate::locks::{Binding, LockFacts};
 use crate::sys::latch::{Held, Latched};
@@ -18,6 +19,24 @@ use crate::sys::lock::Mutex;
 use crate::sys::pool::Pool;
 
 pub(crate) static POOL: Pool<Object> = Mutex::new(Vec::new());
+
+const ANNOTATED: usize = 1 << ADDRESS_BITS;
+
+/// What stands for the address of an object that annotations describe. They may give any number as
+/// an address: one that can be none gets a place in the first chunk, where two may rarely meet.
+pub(crate) fn annotation_key(address: usize) -> usize {
+    ANNOTATED
+        | match address {
+            ..ANNOTATED => address,
+            _ => address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - super::CHUNK_BITS),
+        }
+}
+
+/// Where the object lies that has `key` for an address.
+#[inline(always)]
+pub(crate) fn address_of_key(key: usize) -> usize {
+    key & !ANNOTATED
+}
 
 /// What an address is being used as.
 #[derive(Default)]
@@ -46,6 +65,8 @@ pub(crate) struct Analyses {
 pub(crate) struct SyncState {
     pub clocks: Clocks,
     pub facts: LockFacts,
+    /// An annotation has released to it, so a store ends no release sequence.
+    pub keeps_releases: bool,
     analyses: Option<Box<Analyses>>,
 }
 
@@ -125,7 +146,9 @@ fn chain(head: *mut Object) -> impl Iterator<Item = &'static Object> {
 impl Object {
     #[inline(always)]
     pub(crate) fn find(address: usize) -> Option<&'static Self> {
-        let head = Word::existing(address)?.objects().load(Ordering::Acquire);
+        let head = Word::existing(address_of_key(address))?
+            .objects()
+            .load(Ordering::Acquire);
         chain(head).find(|object| object.state.address() == address)
     }
 
@@ -140,7 +163,7 @@ impl Object {
     #[inline(always)]
     pub(crate) fn lock(address: usize, local: &mut Local) -> HeldObject {
         loop {
-            let word = Word::at(address);
+            let word = Word::at(address_of_key(address));
             let head = word.objects().load(Ordering::Acquire);
             let found = chain(head).find(|object| object.state.address() == address);
             let Some(object) = found else {
@@ -209,15 +232,22 @@ impl Word {
             .set(Value(self.lock().0 & !OBJECTS | flag));
     }
 
-    /// Ends the objects that start in `bytes`. The word is not locked: an atomic operation takes
-    /// its object's lock first.
+    /// Ends the objects that start in `bytes`, but for those of annotations.
     #[cold]
-    pub(super) fn end_objects(self, bytes: Bytes, is_freed: bool, local: &mut Local) {
-        if bytes != Bytes::ALL {
-            // Threads may be using the other bytes' objects, so the chain stays as it is.
-            let written = (0..WORD_BYTES).filter(|offset| bytes.0 >> offset & 1 != 0);
-            return written.for_each(|offset| Object::reset(self.address() + offset, local));
+    pub(super) fn overwrite_objects(self, bytes: Bytes, local: &mut Local) {
+        let mut objects = chain(self.objects().load(Ordering::Acquire));
+        if bytes == Bytes::ALL && objects.all(|object| object.state.address() < ANNOTATED) {
+            return self.end_objects(false, local);
         }
+        // Threads may be using the other objects, so the chain stays as it is.
+        let written = (0..WORD_BYTES).filter(|offset| bytes.0 >> offset & 1 != 0);
+        written.for_each(|offset| Object::reset(self.address() + offset, local));
+    }
+
+    /// Ends all the word's objects. The word is not locked: an atomic operation takes its object's
+    /// lock first.
+    #[cold]
+    pub(super) fn end_objects(self, is_freed: bool, local: &mut Local) {
         self.flag_objects(0);
         // The chain reads an object's link before it yields the object.
         for object in chain(self.objects().swap(null_mut(), Ordering::AcqRel)) {

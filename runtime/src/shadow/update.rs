@@ -134,7 +134,7 @@ impl Word {
             self.rewrite::<false>(slots, access, clock, local);
         }
         if kind == AccessKind::Write && slots.write.has(OBJECTS) {
-            self.end_objects(bytes, false, local);
+            self.overwrite_objects(bytes, local);
         }
     }
 
@@ -276,7 +276,7 @@ impl Word {
             side.close(&mut local.lists);
         }
         if slots.write.has(OBJECTS) {
-            self.end_objects(Bytes::ALL, is_freed, local);
+            self.end_objects(is_freed, local);
         }
     }
 }

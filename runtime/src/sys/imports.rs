@@ -13,6 +13,10 @@ pub(crate) struct Module {
     pub path: String,
     pub extent: Range<usize>,
     pub is_instrumented: bool,
+    /// Whether it is an OpenMP library. Each has this function of gcc's, which programs seldom call.
+    pub runs_openmp: bool,
+    /// Whether it is a tool for OpenMP, or a library that takes one.
+    pub has_openmp_tool: bool,
 }
 
 /// The module that holds `pc`.
@@ -25,6 +29,8 @@ pub(crate) fn module_at(pc: usize) -> Option<Module> {
                 extent: loaded.extent(),
                 // Every instrumented file has a constructor that calls this.
                 is_instrumented: loaded.name.is_empty() || loaded.mentions("__tsan_init"),
+                runs_openmp: loaded.mentions("GOMP_parallel_end"),
+                has_openmp_tool: loaded.mentions("ompt_start_tool"),
             });
         }
     });

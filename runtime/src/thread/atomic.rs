@@ -54,9 +54,15 @@ impl Thread {
         self.atomic_write(site, address, size);
         if self.clocks.publishes(order) || Object::find(address).is_some() {
             let mut object = Object::lock(address, &mut self.shadow);
-            self.in_each_order(&mut object, owner.is_lock(), |atomic, clocks| {
-                atomic.store(clocks, order)
-            });
+            let keeps_releases = object.keeps_releases;
+            self.in_each_order(
+                &mut object,
+                owner.is_lock(),
+                |atomic, clocks| match keeps_releases {
+                    true => atomic.modify(clocks, order),
+                    false => atomic.store(clocks, order),
+                },
+            );
             store();
         } else {
             store();
@@ -120,6 +126,9 @@ impl Thread {
 
     #[inline(always)]
     pub(crate) fn fence(&mut self, order: Order) {
+        if self.ignoring_sync != 0 {
+            return;
+        }
         self.clocks.fence(order);
         if let Some(clocks) = self.unlocked_clocks() {
             clocks.fence(order);

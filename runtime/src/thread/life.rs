@@ -395,6 +395,7 @@ unsafe extern "C" fn exiting(rounds: *mut c_void) {
     }
     super::fiber::go_home();
     Thread::try_with(|thread| {
+        thread.check_regions();
         thread.abandon_locks();
         REGISTRY.lock().change_life(thread.identity.number, |life| {
             life.exiting = Some(kernel_id())

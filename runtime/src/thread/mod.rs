@@ -44,6 +44,8 @@ pub(crate) struct Thread {
     forking: bool,
     /// How many regions are open whose accesses go unchecked.
     pub ignoring: u32,
+    /// How many are open whose synchronisation orders nothing.
+    pub ignoring_sync: u32,
     /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
     pub handling: c_int,
     /// The stamp of the last allocation or release of a block.
@@ -55,6 +57,8 @@ pub(crate) struct Thread {
     pub notices: u64,
     depot: DepotCache,
     pub identity: Arc<Identity>,
+    /// Where the outermost of the open regions began.
+    pub ignoring_since: usize,
     /// `tls::cleanup` of a fiber that is not running.
     suspended_cleanup: usize,
     pub deferred: signals::Deferred,
@@ -74,6 +78,8 @@ impl Thread {
             busy: true,
             forking: false,
             ignoring: 0,
+            ignoring_sync: 0,
+            ignoring_since: 0,
             handling: 0,
             last_heap_call: Stamp::ORIGIN,
             shadow: shadow::Local::default(),

@@ -23,8 +23,13 @@ impl Thread {
     /// The object at `address` is used.
     #[inline(always)]
     pub(crate) fn uses(&mut self, site: Site, address: usize) {
-        self.atomic_read(site, address, OBJECT_BYTES);
-        self.report_conflicts(site, address, OBJECT_BYTES, Action::AtomicRead);
+        self.uses_bytes(site, address, OBJECT_BYTES);
+    }
+
+    #[inline(always)]
+    pub(crate) fn uses_bytes(&mut self, site: Site, address: usize, size: usize) {
+        self.atomic_read(site, address, size);
+        self.report_conflicts(site, address, size, Action::AtomicRead);
     }
 
     #[inline(always)]
@@ -65,6 +70,9 @@ impl Thread {
         passes_lock: bool,
         step: impl Fn(&mut Atomic, &mut ThreadClocks),
     ) {
+        if self.ignoring_sync != 0 {
+            return;
+        }
         step(object.atomic(), &mut self.clocks);
         if let Some(clocks) = self.unlocked_clocks().filter(|_| !passes_lock) {
             std::hint::cold_path();

@@ -130,8 +130,9 @@ fn nothing_can_wake(blocked: &[Blocked]) -> bool {
 
 fn address_of(wait: Wait) -> Option<usize> {
     match wait {
-        Wait::Lock { address, .. } | Wait::Condition { address, .. } => Some(address),
-        Wait::Spin(address)
+        Wait::Lock { address, .. } => Some(crate::shadow::address_of_key(address)),
+        Wait::Condition { address, .. }
+        | Wait::Spin(address)
         | Wait::Semaphore(address)
         | Wait::Barrier(address)
         | Wait::Futex(address) => Some(address),

@@ -97,7 +97,7 @@ impl Thread {
         self.drop_disowned_locks();
         self.notices += 1;
         let notice = Notice {
-            wait,
+            wait: self.true_wait(wait),
             is_timed,
             stack: self.stack_id(site),
             holds: self.log.holds().iter().copied().collect(),

@@ -154,6 +154,8 @@ impl Draft<'_> {
             Misuse::WaitWithoutMutex => ("condition wait", "earlier lock"),
             Misuse::WaitWithTwoMutexes => ("condition wait", "earlier condition wait"),
             Misuse::EndedHolding => ("thread end", "earlier lock"),
+            Misuse::LockWriteLocked => ("lock", "earlier lock"),
+            Misuse::HeldWhereForbidden => ("check", "earlier lock"),
         };
         // A thread that has returned from its function has no stack to lose.
         if misuse != Misuse::EndedHolding || !event.stack.is_empty() || related.is_none() {
@@ -181,6 +183,8 @@ impl Draft<'_> {
                 format!("wait on a condition with {name}, while another wait uses a different lock")
             }
             Misuse::EndedHolding => format!("a thread ended while holding {name}"),
+            Misuse::LockWriteLocked => format!("{name} is taken while it is locked for writing"),
+            Misuse::HeldWhereForbidden => format!("{name} is held where no lock may be"),
         };
         Finding {
             misuse: Some(misuse),

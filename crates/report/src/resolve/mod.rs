@@ -7,7 +7,7 @@ mod origin;
 mod schedule;
 mod signals;
 
-use racewarden_symbolize::Symbolizer;
+use racewarden_symbolize::{Module, Symbolizer};
 
 use crate::raw::{self, Action, Problem, RawAccess, RawEvent, RawFinding, Region, ThreadNumber};
 use crate::{Edge, Finding, Kind, Memory, Place, Stack, Thread, Waiter, fingerprint, source};
@@ -27,6 +27,16 @@ impl Resolver {
         Self {
             symbolizer: Symbolizer::new(),
         }
+    }
+
+    /// The frames of some return addresses, as a finding would show them.
+    pub fn frames(&mut self, modules: &[Module], stack: &[u64]) -> Vec<crate::Frame> {
+        frames::of(&mut self.symbolizer, modules, stack)
+    }
+
+    /// What lies at `address`, if that is in a module.
+    pub fn static_memory(&mut self, modules: &[Module], address: u64) -> Option<Memory> {
+        static_memory(&mut self.symbolizer, modules, address)
     }
 
     /// Names everything in `raw` as well as the program's files allow.
@@ -86,6 +96,22 @@ impl Resolver {
             Problem::Snapshot { waiters } => draft.snapshot(waiters),
         }
     }
+}
+
+fn static_memory(symbolizer: &mut Symbolizer, modules: &[Module], address: u64) -> Option<Memory> {
+    let module = modules.iter().find(|it| it.contains(address))?;
+    Some(match symbolizer.global(module, address) {
+        Some(global) => Memory::Global {
+            name: global.name,
+            module: Some(module.file().to_string_lossy().into_owned()),
+            size: global.size,
+            offset: global.offset,
+        },
+        None => Memory::Module {
+            module: module.file().to_string_lossy().into_owned(),
+            offset: module.offset(address),
+        },
+    })
 }
 
 /// A finding in the making. The problem's own events are added first, and context after them.
@@ -227,25 +253,10 @@ impl Draft<'_> {
                 self.thread(thread);
                 Memory::Stack { thread }
             }
-            Region::Other => self.static_memory(address).unwrap_or(Memory::Mapping),
+            Region::Other => static_memory(self.symbolizer, &self.raw.modules, address)
+                .unwrap_or(Memory::Mapping),
         };
         Place { address, memory }
-    }
-
-    fn static_memory(&mut self, address: u64) -> Option<Memory> {
-        let module = self.raw.modules.iter().find(|it| it.contains(address))?;
-        Some(match self.symbolizer.global(module, address) {
-            Some(global) => Memory::Global {
-                name: global.name,
-                module: Some(module.file().to_string_lossy().into_owned()),
-                size: global.size,
-                offset: global.offset,
-            },
-            None => Memory::Module {
-                module: module.file().to_string_lossy().into_owned(),
-                offset: module.offset(address),
-            },
-        })
     }
 
     fn in_block(&mut self, address: u64, block: &raw::HeapBlock, role: &str) -> Place {

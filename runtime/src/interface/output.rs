@@ -1,0 +1,25 @@
+//! The program's say in where the report goes.
+
+use std::ffi::{CString, c_char, c_int};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::ptr::null;
+
+use super::{inside, string};
+use crate::report::{Log, OUTLET};
+
+intercept! { call, real;
+    fn __sanitizer_set_report_path(path: *const c_char) {
+        inside(|| OUTLET.lock().log = Log::at(&string(path)));
+    }
+
+    fn __sanitizer_set_report_fd(descriptor: usize) {
+        inside(|| OUTLET.lock().log = Log::Descriptor(descriptor as c_int));
+    }
+
+    /// The program may keep the string, so it is never freed.
+    fn __sanitizer_get_report_path() -> *const c_char {
+        let text = |path: PathBuf| CString::new(path.into_os_string().into_vec()).ok();
+        inside(|| OUTLET.lock().log.file().and_then(text).map_or(null(), |path| path.into_raw()))
+    }
+}
