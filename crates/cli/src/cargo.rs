@@ -10,8 +10,8 @@ use racewarden_toolchain::cargo::shims::Shim;
 use racewarden_toolchain::cargo::{Args, Project};
 use racewarden_toolchain::rust::TARGET;
 
-use crate::exit;
 use crate::session::{Options, Session};
+use crate::{exit, launches};
 
 const EXAMPLES: &str = "\
 Arguments that are not listed go to Cargo.
@@ -19,6 +19,7 @@ Arguments that are not listed go to Cargo.
 Examples:
   cargo racewarden test
   cargo racewarden test --json races.json --workspace --release -- --test-threads 2
+  cargo racewarden test --explore 500 queue
   cargo racewarden nextest -E 'test(queue)'
   cargo racewarden run --example server -- --port 8080";
 
@@ -65,6 +66,12 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
         let status = shim.run(line.split_off(1))?;
         let code = status.code().or(status.signal().map(|signal| 128 + signal));
         return Ok(code.map_or(exit::UNUSABLE, |code| code as u8).into());
+    }
+    if line
+        .get(1)
+        .is_some_and(|word| word == launches::RUNNER_FLAG)
+    {
+        return launches::note(&line[2..]);
     }
     // Cargo passes on the name of the subcommand.
     if line.get(1).is_some_and(|word| word == "racewarden") {
@@ -130,6 +137,12 @@ fn check(subcommand: &[&str], args: &Args, options: &Options) -> Result<ExitCode
     let project = Project::prepare(args);
     Session::conduct(options, HOW_TO_INSTRUMENT, |session| {
         let project = project?;
+        if options.exploration.is_on() {
+            launches::check(subcommand, args)?;
+            session.build(&mut without_running(&project, subcommand, args))?;
+            let subjects = launches::subjects(session, &project, subcommand, args)?;
+            return session.explore(subjects);
+        }
         if options.timeout.is_some() {
             session.build(&mut without_running(&project, subcommand, args))?;
         }

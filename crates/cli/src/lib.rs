@@ -6,6 +6,7 @@ mod commands;
 mod console;
 mod exit;
 mod judging;
+mod launches;
 mod session;
 
 use std::process::ExitCode;

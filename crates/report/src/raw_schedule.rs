@@ -25,7 +25,7 @@ pub enum Oddity {
         /// The load.
         load: RawEvent,
         /// The atomic object.
-        place: Place,
+        place: Box<Place>,
         /// The store that it read.
         read: RawStore,
         /// The latest store at the time.

@@ -1,6 +1,7 @@
 //! One checked run: start the command, gather and print its findings, write the results file and
 //! choose the exit code.
 
+mod explore;
 mod options;
 mod processes;
 mod results_file;
@@ -10,15 +11,17 @@ mod workspace;
 
 use std::io;
 use std::os::unix::process::ExitStatusExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use racewarden_gate::{Policy, Standing, repository};
 use racewarden_report::journal::{self, Gatherer};
 use racewarden_report::results::{Incomplete, Results};
+use racewarden_report::suppress::Rule;
 use racewarden_report::{Finding, text};
 
+pub use explore::Subject;
 pub use options::Options;
 use processes::Supervisor;
 use workspace::Workspace;
@@ -29,11 +32,14 @@ use crate::{console, exit, judging};
 pub struct Session<'a> {
     options: &'a Options,
     policy: Policy,
+    rules: Vec<Rule>,
     supervisor: Supervisor,
     workspace: Workspace,
     gatherer: Gatherer,
     /// The findings that have been gathered so far.
     shown: Vec<Finding>,
+    /// The results of an exploration, whose schedules each have a gatherer of their own.
+    explored: Option<Results>,
     warnings: Vec<String>,
     timed_out: bool,
 }
@@ -90,16 +96,19 @@ impl<'a> Session<'a> {
     }
 
     fn start(options: &'a Options) -> Result<Self> {
+        options.exploration.check()?;
         let supervisor = Supervisor::new();
         let workspace = Workspace::create()?;
         let mut gatherer = Gatherer::new(workspace.journal());
         let (rules, policy) = (options.judging.rules()?, options.judging.policy()?);
         journal::leniency::publish(workspace.journal(), &rules, &policy.accepted())
             .context("cannot write to the run's temporary folder")?;
-        gatherer.suppress(rules);
+        gatherer.suppress(rules.clone());
         Ok(Self {
             options,
             policy,
+            rules,
+            explored: None,
             supervisor,
             gatherer,
             workspace,
@@ -131,15 +140,28 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Runs a command, and prints the findings of the processes below it as they arrive.
-    pub fn check(&mut self, command: &mut Command) -> Result<ExitStatus> {
-        command.env(journal::DIR_VARIABLE, self.workspace.journal());
+    /// Says that something goes unchecked.
+    pub fn warn(&mut self, message: &str) {
+        self.warnings.push(message.into());
+    }
+
+    /// Gives the processes below `command` their options, and the folder for their findings.
+    fn instruct(&self, command: &mut Command, journal: &Path) {
+        command.env(journal::DIR_VARIABLE, journal);
         if let Some(value) = self
             .options
             .for_runtime(std::env::var_os(options::RUNTIME_VARIABLE))
         {
             command.env(options::RUNTIME_VARIABLE, value);
         }
+    }
+
+    /// Runs a command, and prints the findings of the processes below it as they arrive.
+    pub fn check(&mut self, command: &mut Command) -> Result<ExitStatus> {
+        if self.options.exploration.is_on() {
+            return self.explore(vec![Subject::of(command)]);
+        }
+        self.instruct(command, self.workspace.journal());
         // A poll that fails is made up for by a later one, or reported by `finish`.
         let mut poll = |gatherer: &mut Gatherer| {
             let findings = gatherer.poll().unwrap_or_default();
@@ -181,7 +203,8 @@ impl<'a> Session<'a> {
     }
 
     fn finish(self, status: Option<ExitStatus>) -> Results {
-        let mut results = match self.gatherer.finish() {
+        let explored = self.explored.map(|results| Ok((Vec::new(), results)));
+        let mut results = match explored.unwrap_or_else(|| self.gatherer.finish()) {
             Ok((late, results)) => {
                 show(&late, &self.policy);
                 results

@@ -37,6 +37,9 @@ pub struct Options {
     /// Stop a run that takes longer, and show where every thread is
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,
+
+    #[command(flatten)]
+    pub exploration: super::explore::Options,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]

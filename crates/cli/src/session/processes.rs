@@ -15,7 +15,7 @@ use super::signals::{Signals, Stop};
 const TICK: Duration = Duration::from_millis(50);
 
 /// How long processes may outlive the command. A daemon never ends, so there has to be a limit.
-const GRACE: Duration = Duration::from_secs(2);
+pub const GRACE: Duration = Duration::from_secs(2);
 
 /// A child of this process.
 pub struct Child {
@@ -50,6 +50,25 @@ impl Supervisor {
         self.stop.is_some()
     }
 
+    /// Starts `command`.
+    pub fn spawn(&self, command: &mut Command) -> io::Result<Pid> {
+        self.signals.unblock_in(command);
+        Ok(Pid::from_child(&command.spawn()?))
+    }
+
+    /// Waits a moment for a child's end or a request to stop, and gives the children that ended.
+    pub fn await_any(&mut self) -> io::Result<Vec<(Pid, ExitStatus)>> {
+        self.stop = self.signals.wait(TICK).or(self.stop);
+        let mut ended = Vec::new();
+        loop {
+            match process::wait(WaitOptions::NOHANG) {
+                Ok(Some((pid, status))) => ended.push((pid, ExitStatus::from_raw(status.as_raw()))),
+                Ok(None) | Err(Errno::CHILD) => return Ok(ended),
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
     /// Runs `command` to its end, passing on requests to stop and calling `tick` now and then.
     /// It has no status, and goes on running, if it takes longer than `limit`.
     pub fn run(
@@ -58,8 +77,7 @@ impl Supervisor {
         limit: Option<Duration>,
         mut tick: impl FnMut(),
     ) -> io::Result<Option<ExitStatus>> {
-        self.signals.unblock_in(command);
-        let pid = Pid::from_child(&command.spawn()?);
+        let pid = self.spawn(command)?;
         let started = Instant::now();
         let mut ticked = started;
         loop {

@@ -32,14 +32,21 @@ impl Workspace {
         let journal = root
             .path()
             .join(format!("{:032x}", u128::from_ne_bytes(secret)));
-        fs::create_dir(&journal)?;
-        fs::set_permissions(&journal, Permissions::from_mode(0o1733))?;
+        make_journal(&journal)?;
         Ok(Self { root, journal })
     }
 
     /// Where checked processes leave their findings.
     pub fn journal(&self) -> &Path {
         &self.journal
+    }
+
+    /// Another such folder, for the run's schedule number `serial`.
+    pub fn further_journal(&self, serial: u64) -> io::Result<PathBuf> {
+        let mut folder = self.journal.clone().into_os_string();
+        folder.push(format!("-{serial}"));
+        make_journal(folder.as_ref())?;
+        Ok(folder.into())
     }
 
     /// A private folder for what the run builds.
@@ -52,4 +59,9 @@ impl Workspace {
         made.with_context(|| format!("cannot make {}", folder.display()))?;
         Ok(folder)
     }
+}
+
+fn make_journal(folder: &Path) -> io::Result<()> {
+    fs::create_dir(folder)?;
+    fs::set_permissions(folder, Permissions::from_mode(0o1733))
 }
