@@ -3,6 +3,7 @@
 mod bench;
 mod collisions;
 mod compile;
+mod limits;
 mod lock_bench;
 mod measure;
 mod merge_bench;
@@ -22,6 +23,8 @@ enum Chore {
     Bench(bench::Options),
     /// Count the races that are missed when both accesses come at the same instant
     Collisions,
+    /// Go to the documented limits, soak, and stress forks and signals
+    Limits(limits::Options),
     /// Measure how time and memory grow with the number of locks
     LockBench,
     /// Measure how the gate's time grows with the number of results files
@@ -38,6 +41,7 @@ fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
         Chore::Collisions => collisions::run(),
+        Chore::Limits(options) => limits::run(&options),
         Chore::LockBench => lock_bench::run(),
         Chore::MergeBench(options) => merge_bench::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),

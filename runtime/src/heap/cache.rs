@@ -1,52 +1,13 @@
-//! Free small blocks: each thread's own, and those that all share.
+//! A thread's own free small blocks.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
+use super::central::{BATCH_BYTES, CENTRAL};
 use super::classes::Class;
-use super::span::{Block, Span};
-use crate::arch::PAGE_BYTES;
-use crate::shadow;
-use crate::sys::lock::Mutex;
-use crate::sys::pages;
+use super::span::Block;
 
 /// A thread's freed blocks rest until it has freed this many more bytes.
 const QUARANTINE_BYTES: usize = 256 << 10;
-
-/// Spans are cut from arenas. An arena is aligned to its size, so it lies in one chunk of shadow.
-const ARENA_BYTES: usize = 4 << 20;
-
-/// About this many bytes move between a thread and the central lists at a time.
-const BATCH_BYTES: usize = 16 << 10;
-
-pub(crate) struct Central {
-    free: [Vec<Block>; Class::COUNT],
-    /// The part of the latest arena that no span has.
-    arena: Range<usize>,
-}
-
-pub(crate) static CENTRAL: Mutex<Central> = Mutex::new(Central {
-    free: [const { Vec::new() }; Class::COUNT],
-    arena: 0..0,
-});
-
-impl Central {
-    fn add_span(&mut self, class: Class) -> Option<()> {
-        let len = (8 * class.capacity())
-            .max(BATCH_BYTES)
-            .next_multiple_of(PAGE_BYTES);
-        if self.arena.len() < len {
-            let start = pages::map(ARENA_BYTES, ARENA_BYTES)?;
-            self.arena = start..start + ARENA_BYTES;
-            shadow::forget(self.arena.clone(), &mut shadow::Local::default());
-        }
-        let pages = self.arena.start..self.arena.start + len;
-        self.arena.start = pages.end;
-        shadow::mark_used(pages.clone());
-        self.free[class.index()].extend(Span::small(class, pages).blocks().rev());
-        Some(())
-    }
-}
 
 pub(crate) struct Cache {
     free: [Vec<Block>; Class::COUNT],
@@ -89,13 +50,8 @@ impl Cache {
             .clamp(2, 128)
             .min(self.batch_limit);
         self.batch_limit = self.batch_limit.saturating_add(self.batch_limit / 4);
-        let mut central = CENTRAL.lock();
-        if central.free[class.index()].is_empty() {
-            central.add_span(class)?;
-        }
-        let shared = &mut central.free[class.index()];
         let own = &mut self.free[class.index()];
-        own.extend(shared.drain(shared.len().saturating_sub(count)..));
+        CENTRAL.lock().give(class, count, own)?;
         own.pop()
     }
 
@@ -120,7 +76,7 @@ impl Cache {
         let own = &mut self.free[class.index()];
         own.push(block);
         if own.len() > 16 && own.len() * block.capacity() > 4 * BATCH_BYTES {
-            CENTRAL.lock().free[class.index()].extend(own.drain(..own.len() / 2));
+            CENTRAL.lock().take_back(own, own.len() / 2);
         }
     }
 
@@ -137,8 +93,8 @@ impl Drop for Cache {
         }
         if self.free.iter().any(|own| !own.is_empty()) {
             let mut central = CENTRAL.lock();
-            for (shared, own) in central.free.iter_mut().zip(&mut self.free) {
-                shared.append(own);
+            for own in &mut self.free {
+                central.take_back(own, own.len());
             }
         }
     }

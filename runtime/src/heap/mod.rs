@@ -7,6 +7,7 @@
 //! Allocating counts as a write to the block, and so does freeing. Neither orders anything.
 
 mod cache;
+mod central;
 mod classes;
 mod large;
 mod span;
@@ -14,7 +15,8 @@ mod span;
 use racewarden_engine::Stamp;
 use racewarden_report::raw::Action;
 
-pub(crate) use cache::{CENTRAL, Cache};
+pub(crate) use cache::Cache;
+pub(crate) use central::CENTRAL;
 pub(crate) use large::LARGE;
 pub(crate) use span::{Block, Deed, Span};
 
@@ -48,7 +50,6 @@ impl Thread {
     #[inline(always)]
     fn deed(&mut self, site: Site) -> Deed {
         self.calls_unsafely(site);
-        self.last_heap_call = self.clocks.stamp();
         Deed {
             stamp: self.clocks.stamp(),
             stack: self.stack_id(site),
@@ -67,6 +68,9 @@ impl Thread {
 pub(crate) fn allocate(site: Site, size: usize, align: usize) -> Option<Fresh> {
     let watched = Thread::try_with(|thread| {
         let (deed, watched) = (thread.deed(site), thread.is_watched(site));
+        if watched {
+            thread.last_allocation = deed.stamp;
+        }
         allocate_from(&mut thread.heap, size, align, deed, watched)
     });
     watched.unwrap_or_else(|| allocate_anonymously(size, align))

@@ -125,6 +125,17 @@ impl Span {
         self.class.is_none()
     }
 
+    /// The pages of a span of small blocks.
+    pub(super) fn pages(&'static self) -> Range<usize> {
+        let start = self.first().address();
+        start..(start + self.count() * self.first().capacity()).next_multiple_of(PAGE_BYTES)
+    }
+
+    /// How many blocks it has.
+    pub(super) fn count(&self) -> usize {
+        self.records.len()
+    }
+
     pub(super) fn blocks(&'static self) -> impl DoubleEndedIterator<Item = Block> {
         (0..self.records.len()).map(move |index| Block { span: self, index })
     }
@@ -144,11 +155,11 @@ impl Span {
         (index < self.records.len()).then_some(Block { span: self, index })
     }
 
-    /// What an access to `address` must come after. [`Stamp::NEVER`] in a freed large block.
+    /// What an access to `address` must come after. [`Stamp::NEVER`] in a freed block.
     #[inline(always)]
     pub(crate) fn birth_at(&'static self, address: usize) -> Stamp {
         match self.block_at(address) {
-            Some(block) if self.is_large() && block.freed().is_some() => Stamp::NEVER,
+            Some(block) if block.freed().is_some() => Stamp::NEVER,
             Some(block) => block.birth(),
             None => Stamp::ORIGIN,
         }

@@ -266,10 +266,7 @@ impl Log {
         let mut segments = self.history.0.lock();
         let mut len = SEGMENT_WORDS.start;
         if let Some(last) = segments.back_mut() {
-            let used = last
-                .words
-                .partition_point(|word| word.load(Ordering::Relaxed) > 1);
-            last.events = used.saturating_sub(self.overhead) as u64;
+            last.events = last.used().saturating_sub(self.overhead) as u64;
             self.events += last.events;
             len = (4 * last.words.len()).min(SEGMENT_WORDS.end);
         }

@@ -11,7 +11,8 @@ mod record;
 mod tests;
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicU64;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::{AccessKind, Cell, Epoch, LockMode, WORD_BYTES};
 use racewarden_report::raw::Action;
@@ -22,6 +23,7 @@ pub(crate) use log::Log;
 use crate::locks::Held;
 use crate::sys::lock::Mutex;
 use index::Index;
+use record::Record;
 
 /// A lock that a thread holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,6 +80,14 @@ struct Segment {
     index: Option<Box<Index>>,
 }
 
+impl Segment {
+    /// How many words hold records.
+    fn used(&self) -> usize {
+        self.words
+            .partition_point(|word| word.load(Ordering::Relaxed) > 1)
+    }
+}
+
 /// The segments of one thread's log, oldest first.
 #[derive(Default)]
 pub(crate) struct History(Mutex<VecDeque<Segment>>);
@@ -104,6 +114,40 @@ impl History {
             }
         }
         None
+    }
+
+    /// The accesses of the last epoch, which is `epoch`, unless they fill more than a segment.
+    pub(crate) fn tail(&self, epoch: Epoch) -> Option<Vec<Range<usize>>> {
+        let segments = self.0.lock();
+        let start = segments
+            .iter()
+            .rposition(|segment| segment.first_epoch < epoch);
+        let recent = segments.range(start.filter(|start| start + 2 >= segments.len())?..);
+        let words = recent.flat_map(|segment| &segment.words[..segment.used()]);
+        let (mut accesses, mut now, mut long_size) = (Vec::new(), Epoch(0), 0);
+        for record in words.filter_map(|word| Record::decode(word.load(Ordering::Relaxed))) {
+            match record {
+                Record::Epoch(new) => now = new,
+                Record::Size(size) => long_size = size,
+                Record::Short { address, size, .. } | Record::Long { address, size, .. }
+                    if now == epoch =>
+                {
+                    accesses.push(address..address + if size == 0 { long_size } else { size });
+                }
+                _ => {}
+            }
+        }
+        Some(accesses)
+    }
+
+    /// Gives up the room that a thread which has ended did not use.
+    pub(crate) fn shrink(&self) {
+        if let Some(last) = self.0.lock().back_mut() {
+            let kept = last.words[..last.used()].iter().chain(last.words.last());
+            last.words = kept
+                .map(|word| word.load(Ordering::Relaxed).into())
+                .collect();
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {

@@ -18,7 +18,7 @@ pub(crate) use annotated::Storage;
 pub(crate) use conditions::Binding;
 pub(crate) use facts::{Holder, LockFacts, Rules};
 pub(crate) use lockset::{Discipline, Unlocked, Violation};
-pub(crate) use order::{GRAPH, finish};
+pub(crate) use order::{GRAPH, disown, finish};
 
 use crate::report;
 use crate::shadow::{HeldObject, Object};
@@ -93,9 +93,14 @@ impl ThreadLocks {
     }
 
     /// Whether an analysis with fewer edges than happens-before has stamps of the thread. Only a
-    /// join then makes its id safe to reuse.
+    /// join then makes its id safe to reuse. The graph does not count if it is told of a stray.
     pub(crate) fn is_analysed(&self) -> bool {
-        self.lineage.is_in_graph() || self.unlocked.is_some()
+        self.lineage.is_in_graph() && self.as_stray().is_none() || self.unlocked.is_some()
+    }
+
+    /// What to [`disown`] if the thread has ended and will never be joined.
+    pub(crate) fn as_stray(&self) -> Option<racewarden_engine::Stamp> {
+        self.lineage.as_stray()
     }
 
     /// Applies `change` to each clock of the analyses.

@@ -26,6 +26,7 @@ pub(crate) struct Lineage {
     /// Whether a lock that the thread holds may be in the graph.
     has_told_graph: bool,
     has_ever_told_graph: bool,
+    has_spawned: bool,
 }
 
 impl Lineage {
@@ -42,6 +43,7 @@ impl Lineage {
             next_scope: None,
             has_told_graph: false,
             has_ever_told_graph: false,
+            has_spawned: false,
         }
     }
 
@@ -62,6 +64,7 @@ impl Lineage {
 
     pub(super) fn spawn(&mut self, start: Stamp) -> Self {
         let mut child = Self::from_clocks(self.change(|clocks| clocks.spawn(start)));
+        self.has_spawned = true;
         child.scope = self.next_scope.take();
         child.tell_scope();
         child
@@ -83,6 +86,12 @@ impl Lineage {
 
     pub(super) fn is_in_graph(&self) -> bool {
         self.has_ever_told_graph
+    }
+
+    /// The thread's one point in the graph, if no other thread can come after it but by a join.
+    pub(super) fn as_stray(&self) -> Option<Stamp> {
+        let is_alone = !self.has_spawned && self.scope.is_none();
+        (self.has_ever_told_graph && is_alone).then(|| self.clocks.stamp())
     }
 }
 
@@ -150,6 +159,15 @@ impl Thread {
 pub(super) fn end(lock: LockId) {
     let found = GRAPH.lock().as_mut().map(|graph| graph.end(lock));
     announce(found);
+}
+
+/// See [`LockOrder::disown`].
+pub(crate) fn disown(strays: &[Stamp]) {
+    for &stray in strays {
+        if let Some(graph) = GRAPH.lock().as_mut() {
+            graph.disown(stray);
+        }
+    }
 }
 
 /// Reports what the graph has put off.

@@ -138,6 +138,20 @@ impl Word {
         }
     }
 
+    /// Whether a cell of the word may have `stamp`.
+    pub(crate) fn may_have(self, stamp: Stamp) -> bool {
+        let slots = Slots::load(self, self.pair().write.get());
+        let values = [
+            slots.write,
+            slots.read,
+            slots.second_write,
+            slots.second_read,
+        ];
+        slots.has_lists()
+            || slots.write.has(LOCKED | SHEETS)
+            || values.iter().any(|value| value.cell().stamp() == stamp)
+    }
+
     /// What stands against an access to bytes that no cell says were written: the allocation of
     /// their block if `clock` has not seen it, or its release.
     #[inline(always)]

@@ -52,10 +52,11 @@ impl Fiber {
     pub(crate) unsafe fn destroy(self, heir: &mut Thread) {
         Object::reset(self.channel(), &mut heir.shadow);
         // SAFETY: the caller's promise.
-        unsafe {
+        let ended = unsafe {
             let number = self.0.as_ref().identity.number;
-            REGISTRY.lock().bury(number, &mut heir.heap);
-        }
+            REGISTRY.lock().bury(number, &mut heir.heap)
+        };
+        crate::locks::disown(ended.and_then(|ended| ended.locks.as_stray()).as_slice());
     }
 
     /// Makes the calling thread run as this fiber. If the switch `orders`, all that it did before

@@ -13,7 +13,7 @@ use racewarden_report::raw::ThreadNumber;
 use super::Thread;
 use super::registry::{Identity, REGISTRY, Registry};
 use crate::arch::tls;
-use crate::locks::ThreadLocks;
+use crate::locks::{self, ThreadLocks};
 use crate::stacks::Site;
 use crate::sys::latch::Backoff;
 use crate::{heap, report, shadow, signals, watch};
@@ -141,14 +141,34 @@ impl Registry {
         }
         // SAFETY: the state came from a box, and its thread is done with it.
         let mut thread = unsafe { Box::from_raw(life.state.as_ptr()) };
-        self.retire(&mut thread);
+        let idle = life.detached && self.has_left_nothing(&thread, &life.stack);
+        self.retire(&mut thread, idle);
         self.signal_stacks.put(life.signal_stack);
         heir.inherit(&mut thread.heap);
         Some(thread)
     }
 
-    /// Retires the detached threads that the kernel has no more.
-    fn bury_detached(&mut self, heir: &mut heap::Cache) {
+    /// Whether nothing remains of what an ended thread did after its last release, which no other
+    /// thread can ever see. What it did to its stack, or to memory that is gone, does not count.
+    fn has_left_nothing(&mut self, thread: &Thread, stack: &Range<usize>) -> bool {
+        const MOST_BYTES: usize = 4096;
+        let last = thread.clocks.stamp();
+        let is_gone = |bytes: Range<usize>| {
+            stack.contains(&bytes.start)
+                || bytes.len() <= MOST_BYTES
+                    && !shadow::words_of(bytes).any(|(word, _)| word.may_have(last))
+        };
+        let mut tail = || self.term(last)?.history.tail(last.epoch());
+        thread.last_allocation != last
+            && !thread.locks.is_analysed()
+            && (thread.log.last_epoch() != last.epoch()
+                || tail().is_some_and(|tail| tail.into_iter().all(is_gone)))
+    }
+
+    /// Retires the detached threads that the kernel has no more, and gives the strays among them.
+    #[must_use]
+    fn bury_detached(&mut self, heir: &mut heap::Cache) -> Vec<Stamp> {
+        let mut strays = Vec::new();
         for number in std::mem::take(&mut self.dying) {
             if self
                 .lives
@@ -159,9 +179,11 @@ impl Registry {
                 self.dying.push(number);
             } else {
                 // SAFETY: the kernel does not know the thread.
-                unsafe { self.bury(number, heir) };
+                let ended = unsafe { self.bury(number, heir) };
+                strays.extend(ended.and_then(|ended| ended.locks.as_stray()));
             }
         }
+        strays
     }
 }
 
@@ -189,12 +211,13 @@ pub(super) fn spawn(
 ) -> NonNull<Thread> {
     let origin = Some((creator.identity.number, creator.stack_id(site)));
     let mut registry = REGISTRY.lock();
-    registry.bury_detached(&mut creator.heap);
+    let strays = registry.bury_detached(&mut creator.heap);
     let start = registry.take_id(&mut creator.clocks);
     let locks = ThreadLocks::new(start, Some(&mut creator.locks));
     let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
     let state = registry.add_life(thread, detached, handle_slot);
     drop(registry);
+    locks::disown(&strays);
     creator.after_release();
     report::give_warnings();
     state
@@ -380,7 +403,8 @@ pub(super) fn adopt<'a>() -> Option<&'a mut Thread> {
             unsafe { unannounced(true).arrive() };
             Thread::try_with(|thread| {
                 thread.acquire(notifications());
-                REGISTRY.lock().bury_detached(&mut thread.heap);
+                let strays = REGISTRY.lock().bury_detached(&mut thread.heap);
+                locks::disown(&strays);
             });
         }
     });

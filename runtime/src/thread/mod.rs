@@ -48,8 +48,8 @@ pub(crate) struct Thread {
     pub ignoring_sync: u32,
     /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
     pub handling: c_int,
-    /// The stamp of the last allocation or release of a block.
-    pub last_heap_call: Stamp,
+    /// The stamp of the last allocation that counts as a write.
+    pub last_allocation: Stamp,
     pub shadow: shadow::Local,
     pub heap: heap::Cache,
     pub locks: ThreadLocks,
@@ -81,7 +81,7 @@ impl Thread {
             ignoring_sync: 0,
             ignoring_since: 0,
             handling: 0,
-            last_heap_call: Stamp::ORIGIN,
+            last_allocation: Stamp::ORIGIN,
             shadow: shadow::Local::default(),
             heap: heap::Cache::default(),
             locks,

@@ -21,8 +21,10 @@ use crate::{options, report};
 /// How many ended threads reports can still name.
 const ENDED_THREADS: usize = 1 << 14;
 
-/// Ended threads' histories may fill this many bytes for each event of the history option.
+/// Ended threads' histories may fill this many bytes for each event of the history option, or an
+/// eighth of that once there are many.
 const ENDED_HISTORY_BYTES_PER_EVENT: u64 = 256;
+const MANY_HISTORIES: usize = 64;
 
 pub(crate) static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
     ids: IdPool::new(),
@@ -162,12 +164,9 @@ impl Registry {
         thread
     }
 
-    /// Takes back the id of a thread that runs no more.
-    pub(super) fn retire(&mut self, thread: &mut Thread) {
+    /// Takes back the id of a thread that runs no more. See [`IdPool::retire`] for `idle`.
+    pub(super) fn retire(&mut self, thread: &mut Thread, idle: bool) {
         let last = thread.clocks.stamp();
-        let idle = thread.log.last_epoch() != last.epoch()
-            && thread.last_heap_call != last
-            && !thread.locks.is_analysed();
         self.ids.retire(&thread.clocks, idle);
         if !thread.shadow.sheets.is_empty() {
             self.sheets
@@ -175,6 +174,7 @@ impl Registry {
         }
         if let Some((&key, term)) = self.term_entry(last) {
             term.last_epoch = last.epoch();
+            term.history.shrink();
             let (history, bytes) = (Arc::clone(&term.history), term.history.bytes());
             self.ended.push_back((thread.identity.number, key));
             self.ended_histories.push_back((history, last, bytes));
@@ -192,8 +192,11 @@ impl Registry {
         }
         let budget =
             options::get().history.max(options::DEFAULT_HISTORY) * ENDED_HISTORY_BYTES_PER_EVENT;
-        while self.ended_history_bytes as u64 > budget || self.ended_histories.len() > ENDED_THREADS
-        {
+        let is_over = |bytes: usize, count: usize| {
+            let share = if count > MANY_HISTORIES { 8 } else { 1 };
+            bytes as u64 > budget / share || count > ENDED_THREADS
+        };
+        while is_over(self.ended_history_bytes, self.ended_histories.len()) {
             self.forget_history(0);
         }
     }

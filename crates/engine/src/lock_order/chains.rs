@@ -144,6 +144,10 @@ impl<S: Copy + Ord> Chains<S> {
         holds.nodes.last().copied().unwrap_or(ROOT)
     }
 
+    pub(super) fn witnesses(&self) -> impl Iterator<Item = &Witness> {
+        self.nodes.values().flat_map(|node| &node.witnesses)
+    }
+
     /// Tells whether the witness is new.
     pub(super) fn add_witness(&mut self, id: NodeId, witness: Witness) -> bool {
         let Some(node) = self.nodes.get_mut(&id) else {

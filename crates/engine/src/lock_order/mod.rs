@@ -50,8 +50,13 @@ pub struct Party {
 }
 
 impl Party {
-    fn may_overlap(&self, other: &Self) -> bool {
-        !self.clock.has_seen(other.stamp) && !other.clock.has_seen(self.stamp)
+    /// `strays` are the points of threads that nothing comes after, though their ids have gone on.
+    fn may_overlap(&self, other: &Self, strays: &FxHashSet<Stamp>) -> bool {
+        let precedes = |first: &Self, second: &Self| match strays.contains(&first.stamp) {
+            true => first.stamp == second.stamp,
+            false => second.clock.has_seen(first.stamp),
+        };
+        !precedes(self, other) && !precedes(other, self)
     }
 }
 
@@ -142,6 +147,9 @@ pub struct LockOrder<S> {
     deferred: Vec<(NodeId, Witness)>,
     /// The locks that have ended meanwhile, and when.
     ended: FxHashMap<LockId, u64>,
+    /// See [`disown`](Self::disown). Those without a dependency go when there are `most_strays`.
+    strays: FxHashSet<Stamp>,
+    most_strays: usize,
     credit: usize,
     /// How many edges the look around a dependency may follow.
     look: usize,
@@ -156,6 +164,8 @@ impl<S: Copy + Ord> LockOrder<S> {
             now: 0,
             deferred: Vec::new(),
             ended: FxHashMap::default(),
+            strays: FxHashSet::default(),
+            most_strays: 0,
             credit: MOST_CREDIT,
             look: 256,
         }
@@ -204,6 +214,22 @@ impl<S: Copy + Ord> LockOrder<S> {
         }
         self.catch_up_if_due(&mut found);
         found
+    }
+
+    /// The thread at `party` has ended, has started no thread, and will never be joined. A later
+    /// thread may then have its id without counting as coming after it.
+    pub fn disown(&mut self, party: Stamp) {
+        if self.strays.len() >= self.most_strays {
+            let deferred = self.deferred.iter().map(|(_, witness)| witness);
+            let mut witnesses = 0;
+            self.strays = (self.chains.witnesses().chain(deferred))
+                .inspect(|_| witnesses += 1)
+                .map(|witness| witness.party.stamp)
+                .filter(|stamp| self.strays.contains(stamp))
+                .collect();
+            self.most_strays = self.strays.len() + self.chains.len() + witnesses;
+        }
+        self.strays.insert(party);
     }
 
     /// Searches from every dependency that is still waiting for that. Call it before the end.
@@ -276,6 +302,7 @@ impl<S: Copy + Ord> LockOrder<S> {
             cycles: self.cycles,
             time: witness.time,
             ended: &self.ended,
+            strays: &self.strays,
             is_near,
             credit: &mut self.credit,
             found,

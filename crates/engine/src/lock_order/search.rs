@@ -15,6 +15,7 @@ pub(super) struct Search<'a, S> {
     pub time: u64,
     pub ended: &'a FxHashMap<LockId, u64>,
     /// False only for locks that are on no cycle through the new dependency.
+    pub strays: &'a rustc_hash::FxHashSet<crate::Stamp>,
     pub is_near: &'a dyn Fn(LockId) -> bool,
     pub credit: &'a mut usize,
     pub found: &'a mut Found<S>,
@@ -165,10 +166,12 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
             return Some(true);
         }
         self.spend(1 + path.len() / 64)?;
-        if !path
-            .iter()
-            .all(|other| other.witness.party.may_overlap(&step.witness.party))
-        {
+        if !path.iter().all(|other| {
+            other
+                .witness
+                .party
+                .may_overlap(&step.witness.party, self.strays)
+        }) {
             return Some(false);
         }
         for hold in self.chains.held_at(step.node) {

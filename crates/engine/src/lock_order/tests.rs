@@ -61,7 +61,7 @@ fn closes(path: &mut Vec<Dependency>, others: &[Dependency], cycles: Cycles) -> 
             let together = |other: &Dependency| match cycles {
                 Cycles::Strict => other.wanted != next.wanted || path.len() == 1,
                 Cycles::Feasible => {
-                    other.party.may_overlap(&next.party)
+                    other.party.may_overlap(&next.party, &FxHashSet::default())
                         && !other
                             .held
                             .iter()
@@ -327,4 +327,31 @@ fn a_dense_graph_cuts_the_search_short_and_says_so() {
     }
     assert_eq!(program.lengths(), []);
     assert!(program.found.cut_short);
+}
+
+#[test]
+fn a_thread_does_not_come_after_the_stray_whose_id_it_has() {
+    for is_stray in [false, true] {
+        let mut graph = LockOrder::new(Cycles::Feasible);
+        let mut nest = |epoch, outer, inner| {
+            let stamp = Stamp::new(crate::ThreadId(2), crate::Epoch(epoch));
+            let mut holds = Holds::default();
+            holds.push(hold(outer, Exclusive));
+            let party = party(&ThreadClocks::new(stamp));
+            let found = graph.waited(
+                &party,
+                &mut holds,
+                hold(inner, Exclusive),
+                Precedence::Readers,
+            );
+            if is_stray {
+                graph.disown(stamp);
+            }
+            found.cycles.len()
+        };
+        assert_eq!(nest(1, 1, 2), 0);
+        assert_eq!((2..1000).map(|epoch| nest(epoch, 3, 4)).sum::<usize>(), 0);
+        assert_eq!(nest(1000, 2, 1), usize::from(is_stray));
+        assert!(graph.strays.len() < 200);
+    }
 }

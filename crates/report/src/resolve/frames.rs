@@ -5,13 +5,26 @@ use racewarden_symbolize::{Code, Module, Symbolizer};
 use super::origin;
 use crate::Frame;
 
+/// How many calls are named at each end of a stack.
+const CALLS_AT_EACH_END: usize = 500;
+
+/// What a finding says of a stack that has more.
+pub fn shortening(stack: &[u64]) -> Option<String> {
+    let left_out = stack.len().checked_sub(2 * CALLS_AT_EACH_END + 1)? + 1;
+    Some(format!(
+        "{left_out} calls are left out of the middle of a stack"
+    ))
+}
+
 /// Names a stack, leaving out the runtime and the start-up code that calls `main`.
 pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec<Frame> {
     let call_before = |address: &u64| {
         let call = address.saturating_sub(1);
         (call, modules.iter().find(|module| module.contains(call)))
     };
-    let mut calls: Vec<_> = stack.iter().map(call_before).collect();
+    let (inner, rest) = stack.split_at(stack.len().min(CALLS_AT_EACH_END));
+    let outer = &rest[rest.len().saturating_sub(CALLS_AT_EACH_END)..];
+    let mut calls: Vec<_> = inner.iter().chain(outer).map(call_before).collect();
     // Dropped before they are named, since the C library's debug file is slow to decompress.
     while let [_, .., (_, Some(module))] = calls[..]
         && origin::is_c_library(&module.file().to_string_lossy())

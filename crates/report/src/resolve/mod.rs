@@ -211,6 +211,9 @@ impl Draft<'_> {
 
     fn stack(&mut self, role: &str, event: &RawEvent) -> Stack {
         let thread = event.thread.map(|number| self.thread(number));
+        if let Some(note) = frames::shortening(&event.stack) {
+            self.note(note);
+        }
         Stack {
             role: role.to_owned(),
             thread: thread.unwrap_or_else(|| "unknown".into()),
