@@ -238,12 +238,23 @@ fn rust_module(pc: usize) -> Option<Module> {
     has_rust.then_some(module)
 }
 
+/// The runtime, C code and what rustc generates, such as `main` and `__rust_try`, need none.
+fn lacks_debug_information(frame: &racewarden_symbolize::Frame) -> bool {
+    let is_rust = |name: &str| {
+        let path = name.trim_start_matches('<');
+        path.contains("::") && !path.starts_with("racewarden_") && !path.starts_with("__rustc::")
+    };
+    frame.file.is_none()
+        && frame.declared_name.is_none()
+        && frame.function.as_deref().is_none_or(is_rust)
+}
+
 fn read_debug_information(module: &Module, pc: usize) -> Frames {
     let mut frames = Vec::new();
     REPORTER
         .lock()
         .on_own_stack(|_| frames = SYMBOLIZER.lock().code(module, pc as u64 - 1).frames);
-    if frames.iter().all(|frame| frame.file.is_none()) {
+    if frames.iter().all(lacks_debug_information) {
         report::warn_later(Warning::RustWithoutDebugInformation);
     }
     let frames = frames.iter().filter_map(|frame| {

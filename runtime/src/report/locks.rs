@@ -107,6 +107,9 @@ pub(crate) fn thread_leak(number: ThreadNumber, started_at: StackId) {
     });
 }
 
+/// How long a deadlocked child of a checked process is left as it is.
+const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
+
 /// Reports the `members` of `blocked`, and ends the process.
 pub(crate) fn deadlock(
     blocked: &[Blocked],
@@ -122,6 +125,10 @@ pub(crate) fn deadlock(
             .collect(),
         is_cycle,
     });
+    // A test may start a program in order to see it hang, and then end it.
+    if super::OUTLET.lock().has_checked_parent() {
+        std::thread::sleep(GRACE);
+    }
     super::halt()
 }
 

@@ -91,6 +91,17 @@ impl Outlet {
         self.owner == pid()
     }
 
+    /// Whether the parent process has a journal beside this one's.
+    pub(super) fn has_checked_parent(&self) -> bool {
+        let prefix = format!(
+            "{}-",
+            rustix::process::Pid::as_raw(rustix::process::getppid())
+        );
+        let journals = self.folder().and_then(|folder| folder.read_dir().ok());
+        let mut journals = journals.into_iter().flatten().flatten();
+        journals.any(|file| file.file_name().as_bytes().starts_with(prefix.as_bytes()))
+    }
+
     fn folder(&self) -> Option<&Path> {
         Some(OsStr::from_bytes(self.folder.as_ref()?).as_ref())
     }

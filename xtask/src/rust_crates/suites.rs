@@ -12,23 +12,23 @@ use crate::third_party::Package;
 /// A crate that is pinned in `xtask/sources`.
 pub struct Suite {
     pub name: &'static str,
-    /// The real races that its tests can show, each by a function on one of its stacks.
-    races: &'static [&'static str],
+    /// The real problems that its tests can show, each by a function on one of its stacks.
+    known: &'static [&'static str],
     /// A test program that is built with `--release`, as it counts to billions. Each of its tests
     /// has this word in its name.
     optimised: Option<&'static str>,
 }
 
-const fn suite(name: &'static str, races: &'static [&'static str]) -> Suite {
+const fn suite(name: &'static str, known: &'static [&'static str]) -> Suite {
     Suite {
         name,
-        races,
+        known,
         optimised: None,
     }
 }
 
 pub const ALL: [Suite; 6] = [
-    suite("once_cell", &[]),
+    suite("once_cell", &["reentrant_init_deadlocks::main"]),
     suite("dashmap", &[]),
     suite("parking_lot", &[]),
     suite("crossbeam-channel", &[]),
@@ -78,16 +78,16 @@ impl Suite {
         );
         let findings = &verdict.results.findings;
         let unexplained: Vec<_> = (findings.iter())
-            .filter(|finding| !self.races.iter().any(|it| finding.passes_through(it)))
+            .filter(|finding| !self.known.iter().any(|it| finding.passes_through(it)))
             .map(|finding| format!("{}: {}", finding.kind, finding.message))
             .collect();
         ensure!(
             unexplained.is_empty(),
-            "findings that are not known races:\n{}",
+            "findings that are not known:\n{}",
             unexplained.join("\n")
         );
         Ok(format!(
-            "{} tests pass ({} in the plain build), {} findings of known races",
+            "{} tests pass ({} in the plain build), {} known findings",
             checked.passed,
             plain.passed,
             findings.len()
