@@ -14,6 +14,7 @@ mod abi;
 mod arch;
 mod barrier;
 mod callers;
+mod descriptors;
 mod heap;
 mod history;
 #[macro_use]

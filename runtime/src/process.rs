@@ -85,7 +85,7 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 14] = [
+static LOCKS: [&dyn ForkLock; 15] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
@@ -99,6 +99,7 @@ static LOCKS: [&dyn ForkLock; 14] = [
     &shadow::LIST_POOL,
     &shadow::OBJECT_POOL,
     &shadow::benign::RANGES,
+    &crate::descriptors::sets::SETS,
     &alloc::ARENA,
 ];
 

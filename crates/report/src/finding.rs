@@ -258,6 +258,14 @@ pub enum Memory {
         /// The thread's number.
         thread: ThreadNumber,
     },
+    /// No memory, but a file descriptor.
+    Descriptor {
+        /// The descriptor.
+        number: i32,
+        /// The index in [`Finding::stacks`] of the stack that made it, if that was seen.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        opening: Option<usize>,
+    },
     /// Any other mapping.
     Mapping,
 }
@@ -293,6 +301,7 @@ impl Memory {
             Self::Module { .. } => "a global".into(),
             Self::Heap { .. } => "heap memory".into(),
             Self::Stack { .. } => "stack memory".into(),
+            Self::Descriptor { number, .. } => format!("descriptor {number}"),
             Self::Mapping => "mapped memory".into(),
         }
     }

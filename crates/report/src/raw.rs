@@ -263,6 +263,13 @@ pub enum Region {
     Heap(HeapBlock),
     /// A thread's stack or thread-local storage.
     Stack(ThreadNumber),
+    /// The word that stands for a file descriptor.
+    Descriptor {
+        /// The descriptor.
+        number: i32,
+        /// The call that made it, if that was seen.
+        opened: Option<RawEvent>,
+    },
     /// A global, if a module covers the address, and otherwise a mapping.
     Other,
 }

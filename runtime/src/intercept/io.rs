@@ -1,261 +1,179 @@
-//! Files, pipes, sockets, eventfd and epoll. What is written to one happens before it is read.
-//!
-//! The kernel is asked what a descriptor is at each call, so it does not matter how the descriptor
-//! was made, duplicated or inherited. A pipe or a file is told by its inode. The two ends of a
-//! connection have none in common, nor has an eventfd one of its own, so all sockets count as one
-//! channel and so do all eventfds. That can order too much, and so miss a race.
+//! Reading and writing through descriptors. What is written happens before it is read.
 
-use std::ffi::{c_int, c_void};
-use std::os::fd::BorrowedFd;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::ffi::{c_int, c_long, c_uint};
 
-use libc::{epoll_event, iovec, msghdr, off_t, sigset_t, sockaddr, socklen_t, timespec};
-use rustix::fs::FileType;
+use libc::{iovec, off_t};
 
-use super::Call;
+use super::table::{Bytes, Effects, amount};
+use crate::descriptors::{self, Channel, Kind};
 
-type Buffer = *mut c_void;
+/// How many bytes a call takes shows only afterwards, when the receiver may already have been
+/// handed the buffer. So those offered count as read beforehand, up to this many, as a program may
+/// offer the rest of a long buffer again and again.
+const MOST_OFFERED: usize = 1 << 20;
 
-/// A way through the kernel. The clocks that were released to it are kept at its address.
-#[repr(align(8))]
-struct Channel {
-    /// It has been added to an epoll set, so waiting on that can tell of a write.
-    polled: AtomicBool,
+/// # Safety
+///
+/// There are `count` parts, unless the kernel would refuse that many.
+unsafe fn list<'a>(parts: *const iovec, count: impl TryInto<usize>) -> &'a [iovec] {
+    let count = amount(count);
+    if parts.is_null() || count > libc::UIO_MAXIOV as usize {
+        return &[];
+    }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(parts, count) }
 }
 
-/// Inodes are given out in sequence, so those in use together seldom share a channel.
-static BY_INODE: [Channel; 4096] = [const { Channel::new() }; 4096];
-static SOCKETS: Channel = Channel::new();
-static EPOLL: Channel = Channel::new();
-
-impl Channel {
-    const fn new() -> Self {
-        let polled = AtomicBool::new(false);
-        Self { polled }
+impl Effects {
+    #[inline(never)]
+    pub(super) fn uses(self, descriptor: c_int) {
+        self.0
+            .tell(|thread, site| descriptors::uses(thread, site, descriptor));
     }
 
-    fn of(descriptor: c_int) -> Option<&'static Self> {
-        Self::with_type(descriptor).map(|(channel, _)| channel)
+    /// Uses a descriptor to send. It comes last, since all before it is then the receiver's.
+    #[inline(never)]
+    pub(super) fn sends(self, to: c_int) {
+        self.0
+            .tell(|thread, site| descriptors::uses(thread, site, to).send(thread));
     }
 
-    /// The channel whose reader sees the end of the data when `descriptor` is closed.
-    fn ending_with(descriptor: c_int) -> Option<&'static Self> {
-        let (channel, kind) = Self::with_type(descriptor)?;
-        matches!(kind, FileType::Fifo | FileType::Socket).then_some(channel)
+    /// Has received through a descriptor that it used.
+    #[inline(never)]
+    pub(super) fn received(self, from: c_int) {
+        self.0
+            .tell(|thread, _| descriptors::route(thread, from).receive(thread));
     }
 
-    /// `None` for a device, from which a program does not read back what it wrote.
-    fn with_type(descriptor: c_int) -> Option<(&'static Self, FileType)> {
-        // SAFETY: the number is not -1, and `fstat` only fails if it is not open.
-        let file = (descriptor >= 0).then(|| unsafe { BorrowedFd::borrow_raw(descriptor) })?;
-        let status = rustix::fs::fstat(file).ok()?;
-        match FileType::from_raw_mode(status.st_mode) {
-            FileType::CharacterDevice | FileType::Directory => None,
-            FileType::Socket => Some((&SOCKETS, FileType::Socket)),
-            kind => Some((&BY_INODE[status.st_ino as usize % BY_INODE.len()], kind)),
-        }
-    }
-
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self) as usize
-    }
-}
-
-impl Call {
-    /// Comes before a call whose effect another thread may see at once.
-    fn sends(self, channel: Option<&Channel>) {
-        let Some(channel) = channel else { return };
-        self.tell(|thread, _| {
-            thread.release(channel.address());
-            if channel.polled.load(Ordering::SeqCst) {
-                thread.release(EPOLL.address());
+    /// Has read `len` bytes, which may be the records of signals.
+    #[inline(never)]
+    unsafe fn filled(self, from: c_int, buffer: Bytes, len: isize) {
+        self.0.tell(|thread, site| {
+            let route = descriptors::route(thread, from);
+            route.receive(thread);
+            if route.may_give_signals() {
+                let records = buffer.cast::<libc::signalfd_siginfo>();
+                for index in 0..amount(len) / size_of::<libc::signalfd_siginfo>() {
+                    // SAFETY: see `Effects`.
+                    let record = unsafe { records.add(index).read_unaligned() };
+                    thread.receives_signal(record.ssi_signo as c_int, &information(&record));
+                }
             }
+            thread.write(site, buffer as usize, amount(len));
         });
     }
 
-    /// Runs `receive`, whose result is negative on failure. The descriptor is looked at first,
-    /// since another thread may close it as soon as the call returns.
-    fn receives<T: Default + PartialOrd>(self, from: c_int, receive: impl FnOnce() -> T) -> T {
-        let channel = Channel::of(from);
-        let result = receive();
-        if let Some(channel) = channel.filter(|_| result >= T::default()) {
-            self.tell(|thread, _| thread.acquire(channel.address()));
+    /// A call that has failed may have found that the other end is closed.
+    #[inline(never)]
+    pub(super) fn failed(self, descriptor: c_int) {
+        if matches!(crate::sys::errno(), libc::EPIPE | libc::ECONNRESET) {
+            self.received(descriptor);
         }
-        result
     }
 
-    /// The same for a call that fills `buffer`, which holds `size` bytes, and gives their number.
-    fn fills(
+    #[inline(never)]
+    pub(super) fn sends_into(self, channel: Channel) {
+        self.0.tell(|thread, _| channel.send(thread));
+    }
+
+    #[inline(never)]
+    pub(super) fn received_from(self, channel: Channel) {
+        self.0.tell(|thread, _| channel.receive(thread));
+    }
+
+    pub(super) fn offers(self, buffer: Bytes, size: usize) {
+        self.gets(buffer, size.min(MOST_OFFERED));
+    }
+
+    /// Calls `access` with the first `size` bytes of the parts.
+    unsafe fn in_parts(
         self,
-        from: c_int,
-        buffer: Buffer,
-        size: usize,
-        fill: impl FnOnce() -> isize,
-    ) -> isize {
-        let count = self.receives(from, fill);
-        self.writes(buffer, size.min(count.max(0) as usize));
-        count
+        parts: *const iovec,
+        count: usize,
+        mut size: usize,
+        access: fn(Self, Bytes, usize),
+    ) {
+        // SAFETY: see `Effects`.
+        let parts = unsafe { list(parts, count) };
+        self.gets(parts.as_ptr(), parts.len());
+        for part in parts {
+            access(self, part.iov_base.cast(), part.iov_len.min(size));
+            size = size.saturating_sub(part.iov_len);
+        }
     }
 
-    /// Runs `send`.
-    fn drains(self, to: c_int, send: impl FnOnce() -> isize) -> isize {
-        self.sends(Channel::of(to));
-        send()
+    pub(super) unsafe fn offers_parts(self, parts: *const iovec, count: impl TryInto<usize>) {
+        // SAFETY: see `Effects`.
+        unsafe { self.in_parts(parts, amount(count), MOST_OFFERED, Self::gets) };
     }
 
-    /// The same for a call that is given `size` bytes of `buffer`. How many it takes shows only
-    /// afterwards, when the receiver may already have been handed the buffer. So they count as read
-    /// beforehand, up to a bound, as a program may offer the rest of a long buffer again and again.
-    fn drains_from(
+    pub(super) unsafe fn filled_parts(
         self,
-        to: c_int,
-        buffer: Buffer,
-        size: usize,
-        send: impl FnOnce() -> isize,
-    ) -> isize {
-        const MOST_BYTES: usize = 1 << 20;
-        self.reads(buffer, size.min(MOST_BYTES));
-        self.drains(to, send)
+        parts: *const iovec,
+        count: impl TryInto<usize>,
+        size: isize,
+    ) {
+        // SAFETY: see `Effects`.
+        unsafe { self.in_parts(parts, amount(count), amount(size), Self::sets) };
     }
 
-    /// `descriptor` has been found ready.
-    pub(super) fn is_ready(self, descriptor: c_int) {
-        if let Some(channel) = Channel::of(descriptor) {
-            self.tell(|thread, _| thread.acquire(channel.address()));
-        }
-    }
-
-    /// Passes on the number of events that a wait for epoll gave.
-    fn polled(self, events: *mut epoll_event, count: c_int) -> c_int {
-        if count > 0 {
-            self.tell(|thread, _| thread.acquire(EPOLL.address()));
-            self.writes(events, count as usize * size_of::<epoll_event>());
-        }
-        count
+    /// Moves data between descriptors. It comes before and after the call, since the data may be
+    /// there already or come meanwhile.
+    fn relays(self, from: c_int, to: c_int) {
+        self.0.tell(|thread, _| {
+            descriptors::route(thread, from).receive(thread);
+            descriptors::route(thread, to).send(thread);
+        });
     }
 }
 
-intercept! { call, real;
-    fn read(from: c_int, buffer: Buffer, size: usize) -> isize {
-        call.fills(from, buffer, size, || real(from, buffer, size))
-    }
+/// As much of a signal's record as tells who sent it.
+fn information(record: &libc::signalfd_siginfo) -> libc::siginfo_t {
+    /// The sender's id follows the number, the error, the code and padding.
+    const SENDER: usize = 4;
+    let mut words = [0; size_of::<libc::siginfo_t>() / size_of::<u32>()];
+    words[SENDER] = record.ssi_pid;
+    // SAFETY: the type is nothing but integers.
+    let mut information: libc::siginfo_t = unsafe { std::mem::transmute(words) };
+    information.si_code = record.ssi_code;
+    information
+}
 
-    fn __read_chk(from: c_int, buffer: Buffer, size: usize, room: usize) -> isize {
-        call.fills(from, buffer, size, || real(from, buffer, size, room))
-    }
+fn queue(id: c_int) -> Channel {
+    Channel::new(Kind::File, id as u64)
+}
 
-    fn pread(from: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.fills(from, buffer, size, || real(from, buffer, size, offset))
-    }
+/// A System V message starts with its type.
+const TYPE_BYTES: usize = size_of::<c_long>();
 
-    fn pread64(from: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.fills(from, buffer, size, || real(from, buffer, size, offset))
-    }
+table! { result;
+    read __read_chk pread pread64 __pread_chk __pread64_chk(from: c_int, buffer: Bytes) -> isize
+        [uses(from)] ok [filled(from, buffer, result)] if result < 0 => [failed(from)];
+    readv preadv preadv64 preadv2 preadv64v2(from: c_int, parts: *const iovec, count: c_int) -> isize
+        [uses(from)] ok [received(from) filled_parts(parts, count, result)] if result < 0 => [failed(from)];
+    write pwrite pwrite64(to: c_int, buffer: Bytes, size: usize) -> isize
+        [offers(buffer, size) sends(to)] if result < 0 => [failed(to)];
+    writev pwritev pwritev64 pwritev2 pwritev64v2(to: c_int, parts: *const iovec, count: c_int) -> isize
+        [offers_parts(parts, count) sends(to)] if result < 0 => [failed(to)];
 
-    fn recv(from: c_int, buffer: Buffer, size: usize, flags: c_int) -> isize {
-        // On a stream, `MSG_TRUNC` discards the bytes.
-        let filled = if flags & libc::MSG_TRUNC == 0 { size } else { 0 };
-        call.fills(from, buffer, filled, || real(from, buffer, size, flags))
-    }
+    sendfile sendfile64(to: c_int, from: c_int, offset: *const off_t) -> isize
+        [set(offset) uses(from) uses(to) relays(from, to)] ok [relays(from, to)];
+    splice copy_file_range(from: c_int, from_offset: *const off_t, to: c_int, to_offset: *const off_t) -> isize
+        [set(from_offset) set(to_offset) uses(from) uses(to) relays(from, to)] ok [relays(from, to)];
+    tee(from: c_int, to: c_int) -> isize [uses(from) uses(to) relays(from, to)] ok [relays(from, to)];
 
-    fn __recv_chk(from: c_int, buffer: Buffer, size: usize, room: usize, flags: c_int) -> isize {
-        let filled = if flags & libc::MSG_TRUNC == 0 { size } else { 0 };
-        call.fills(from, buffer, filled, || real(from, buffer, size, room, flags))
-    }
+    eventfd_read(from: c_int, value: *const u64) -> c_int [uses(from)] ok [received(from) set(value)];
+    eventfd_write(to: c_int) [sends(to)];
+    timerfd_settime(timer: c_int, _flags: c_int, new: *const libc::itimerspec, old: *const libc::itimerspec) -> c_int
+        [get(new) set(old) sends(timer)];
+    timerfd_gettime(timer: c_int, left: *const libc::itimerspec) -> c_int [uses(timer)] ok [set(left)];
 
-    fn recvfrom(from: c_int, buffer: Buffer, size: usize, flags: c_int, peer: *mut sockaddr, length: *mut socklen_t) -> isize {
-        let filled = if flags & libc::MSG_TRUNC == 0 { size } else { 0 };
-        call.fills(from, buffer, filled, || real(from, buffer, size, flags, peer, length))
-    }
+    mq_send mq_timedsend(to: c_int, message: Bytes, size: usize) [offers(message, size) sends(to)];
+    mq_receive mq_timedreceive(from: c_int, message: Bytes, _size: usize, priority: *const c_uint) -> isize
+        [uses(from)] ok [received(from) sets(message, result) set(priority)];
+    msgsnd(id: c_int, message: Bytes, size: usize) [offers(message, size.saturating_add(TYPE_BYTES)) sends_into(queue(id))];
+    msgrcv(id: c_int, message: Bytes) -> isize [] ok [received_from(queue(id)) sets(message, amount(result) + TYPE_BYTES)];
 
-    fn readv(from: c_int, parts: *const iovec, count: c_int) -> isize {
-        call.receives(from, || real(from, parts, count))
-    }
-
-    fn recvmsg(from: c_int, message: *mut msghdr, flags: c_int) -> isize {
-        call.receives(from, || real(from, message, flags))
-    }
-
-    fn eventfd_read(from: c_int, value: *mut u64) -> c_int {
-        call.receives(from, || real(from, value))
-    }
-
-    fn accept(listener: c_int, peer: *mut sockaddr, length: *mut socklen_t) -> c_int {
-        call.receives(listener, || real(listener, peer, length))
-    }
-
-    fn accept4(listener: c_int, peer: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int {
-        call.receives(listener, || real(listener, peer, length, flags))
-    }
-
-    fn write(to: c_int, buffer: Buffer, size: usize) -> isize {
-        call.drains_from(to, buffer, size, || real(to, buffer, size))
-    }
-
-    fn pwrite(to: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.drains_from(to, buffer, size, || real(to, buffer, size, offset))
-    }
-
-    fn pwrite64(to: c_int, buffer: Buffer, size: usize, offset: off_t) -> isize {
-        call.drains_from(to, buffer, size, || real(to, buffer, size, offset))
-    }
-
-    fn writev(to: c_int, parts: *const iovec, count: c_int) -> isize {
-        call.drains(to, || real(to, parts, count))
-    }
-
-    fn send(to: c_int, buffer: Buffer, size: usize, flags: c_int) -> isize {
-        call.drains_from(to, buffer, size, || real(to, buffer, size, flags))
-    }
-
-    fn sendto(to: c_int, buffer: Buffer, size: usize, flags: c_int, peer: *const sockaddr, length: socklen_t) -> isize {
-        call.drains_from(to, buffer, size, || real(to, buffer, size, flags, peer, length))
-    }
-
-    fn sendmsg(to: c_int, message: *const msghdr, flags: c_int) -> isize {
-        call.drains(to, || real(to, message, flags))
-    }
-
-    fn eventfd_write(to: c_int, value: u64) -> c_int {
-        call.sends(Channel::of(to));
-        real(to, value)
-    }
-
-    fn connect(socket: c_int, peer: *const sockaddr, length: socklen_t) -> c_int {
-        call.sends(Some(&SOCKETS));
-        real(socket, peer, length)
-    }
-
-    fn shutdown(socket: c_int, how: c_int) -> c_int {
-        call.sends(Some(&SOCKETS));
-        real(socket, how)
-    }
-
-    fn close(descriptor: c_int) -> c_int {
-        call.sends(Channel::ending_with(descriptor));
-        real(descriptor)
-    }
-
-    /// The event carries a word of the caller's choice, often a pointer, to the thread that waits.
-    fn epoll_ctl(set: c_int, operation: c_int, descriptor: c_int, event: *mut epoll_event) -> c_int {
-        if let Some(channel) = Channel::of(descriptor).filter(|_| operation == libc::EPOLL_CTL_ADD) {
-            channel.polled.store(true, Ordering::SeqCst);
-        }
-        if operation != libc::EPOLL_CTL_DEL {
-            call.sends(Some(&EPOLL));
-        }
-        real(set, operation, descriptor, event)
-    }
-
-    fn epoll_wait(set: c_int, events: *mut epoll_event, room: c_int, milliseconds: c_int) -> c_int {
-        call.polled(events, real(set, events, room, milliseconds))
-    }
-
-    fn epoll_pwait(set: c_int, events: *mut epoll_event, room: c_int, milliseconds: c_int, mask: *const sigset_t) -> c_int {
-        call.polled(events, real(set, events, room, milliseconds, mask))
-    }
-
-    fn epoll_pwait2(set: c_int, events: *mut epoll_event, room: c_int, time: *const timespec, mask: *const sigset_t) -> c_int {
-        call.polled(events, real(set, events, room, time, mask))
-    }
+    lseek lseek64 ftruncate ftruncate64 fallocate fallocate64 posix_fallocate posix_fallocate64
+        fsync fdatasync fchmod fchown fchdir(file: c_int) [uses(file)];
 }

@@ -95,6 +95,9 @@ macro_rules! detour {
     )+)*};
 }
 
+#[macro_use]
+mod table;
+
 mod callbacks;
 mod children;
 mod condition;
@@ -110,10 +113,13 @@ mod memory;
 mod mmap;
 mod new;
 mod once;
+mod opening;
 mod polling;
 mod signalling;
 mod signals;
+mod sockets;
 mod string;
+mod tables;
 mod threads;
 
 /// A call of an interceptor.

@@ -1,65 +1,102 @@
-//! `poll` and `select`. Finding a descriptor ready comes after what made it so, as reading it does.
+//! `poll`, `select` and epoll. Finding that a descriptor can be read comes after what made it so,
+//! as reading it does. Finding that it can be written tells nothing.
 
-use std::ffi::{c_int, c_ulong, c_void};
+use std::ffi::{c_int, c_short, c_ulong};
 
-use libc::{nfds_t, pollfd};
+use libc::{epoll_event, nfds_t, pollfd, timespec, timeval};
 
-use super::Call;
+use super::table::{Bytes, Effects, amount};
+use crate::descriptors::{self, sets};
 
-type Opaque = *const c_void;
-type Set = *mut c_ulong;
+/// The same bits serve `poll` and epoll.
+const WRITABLE: c_short = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 
-impl Call {
-    /// # Safety
-    ///
-    /// If `ready` is positive, there are `count` entries.
-    unsafe fn polls(self, entries: *mut pollfd, count: nfds_t, ready: c_int) -> c_int {
-        if ready > 0 {
-            // SAFETY: the caller's promise.
-            let entries = unsafe { std::slice::from_raw_parts(entries, count as usize) };
-            entries
-                .iter()
-                .filter(|entry| entry.revents != 0)
-                .for_each(|entry| self.is_ready(entry.fd));
-        }
-        ready
+type Set = *const c_ulong;
+
+impl Effects {
+    fn is_readable(self, descriptor: c_int) {
+        self.0
+            .tell(|thread, _| descriptors::polled_route(thread, descriptor).receive(thread));
     }
 
-    /// # Safety
-    ///
-    /// If `ready` is positive, `readable` is null or has `count` bits.
-    unsafe fn selects(self, readable: Set, count: c_int, ready: c_int) -> c_int {
-        const BITS: c_int = c_ulong::BITS as c_int;
-        if ready > 0 && !readable.is_null() {
-            // SAFETY: the caller's promise.
-            let is_set = |&bit: &c_int| unsafe { *readable.add((bit / BITS) as usize) } >> (bit % BITS) & 1 != 0;
-            (0..count)
-                .filter(is_set)
-                .take(ready as usize)
-                .for_each(|descriptor| self.is_ready(descriptor));
+    /// The kernel writes every entry's `revents`, and reads the rest.
+    unsafe fn polled(self, entries: *const pollfd, count: nfds_t) {
+        // SAFETY: see `Effects`.
+        let entries = (0..amount(count)).map(|index| unsafe { &*entries.add(index) });
+        for entry in entries.clone().filter(|it| it.revents & !WRITABLE != 0) {
+            self.is_readable(entry.fd);
         }
-        ready
+        for entry in entries {
+            let request: Bytes = std::ptr::from_ref(entry).cast();
+            self.gets(request, std::mem::offset_of!(pollfd, revents));
+            self.set(&entry.revents);
+        }
+    }
+
+    unsafe fn selected(self, count: c_int, sets @ [readable, ..]: [Set; 3], ready: c_int) {
+        const BITS: usize = c_ulong::BITS as usize;
+        // The kernel leaves out the numbers that the process has never had, so a set can be shorter
+        // than `count` says.
+        let count = amount(count);
+        if sets.iter().all(|set| set.is_null()) {
+            return;
+        }
+        let bits = (0..count).flat_map(|bit| sets.map(|set| (set, bit)));
+        // SAFETY: see `Effects`. The walk stops at the last bit that the kernel set.
+        let is_set = |&(set, bit): &(Set, usize)| unsafe {
+            !set.is_null() && *set.add(bit / BITS) >> (bit % BITS) & 1 != 0
+        };
+        let mut highest = 0;
+        for (set, bit) in bits.filter(is_set).take(amount(ready)) {
+            highest = bit;
+            if set == readable {
+                self.is_readable(bit as c_int);
+            }
+        }
+        let len = count.min(libc::FD_SETSIZE.max(highest + 1)).div_ceil(BITS);
+        sets.into_iter().for_each(|set| self.sets(set, len));
+    }
+
+    /// The event carries a word of the caller's choice, often a pointer, to the thread that waits.
+    unsafe fn registers(self, set: c_int, member: c_int, event: *const epoll_event) {
+        self.get(event);
+        // SAFETY: see `Effects`.
+        let word = unsafe { event.as_ref() }.map(|event| event.u64);
+        self.0.tell(|thread, site| {
+            descriptors::uses(thread, site, member);
+            let set = descriptors::uses(thread, site, set);
+            sets::register(thread, set, member, word);
+            if word.is_some() {
+                set.send(thread);
+            }
+        });
+    }
+
+    unsafe fn got_events(self, set: c_int, events: *const epoll_event, count: c_int) {
+        // SAFETY: see `Effects`.
+        let events = unsafe { std::slice::from_raw_parts(events, amount(count)) };
+        self.0.tell(|thread, _| {
+            let set = descriptors::route(thread, set);
+            set.receive(thread);
+            for event in events.iter().filter(|it| it.events & !WRITABLE as u32 != 0) {
+                sets::receive_event(thread, set, event.u64);
+            }
+        });
+        self.sets(events.as_ptr(), count);
     }
 }
 
-intercept! { call, real;
-    fn poll(entries: *mut pollfd, count: nfds_t, timeout: c_int) -> c_int {
-        call.polls(entries, count, real(entries, count, timeout))
-    }
+table! { result;
+    poll __poll_chk(entries: *const pollfd, count: nfds_t) -> c_int [] ok [polled(entries, count)];
+    ppoll __ppoll_chk(entries: *const pollfd, count: nfds_t, timeout: *const timespec, mask: *const u64) -> c_int
+        [get(timeout) get(mask)] ok [polled(entries, count)];
+    select(count: c_int, readable: Set, writable: Set, failed: Set, timeout: *const timeval) -> c_int
+        [] ok [selected(count, [readable, writable, failed], result) set(timeout)];
+    pselect(count: c_int, readable: Set, writable: Set, failed: Set, timeout: *const timespec, mask: *const u64) -> c_int
+        [get(timeout) get(mask)] ok [selected(count, [readable, writable, failed], result)];
 
-    fn __poll_chk(entries: *mut pollfd, count: nfds_t, timeout: c_int, room: usize) -> c_int {
-        call.polls(entries, count, real(entries, count, timeout, room))
-    }
-
-    fn ppoll(entries: *mut pollfd, count: nfds_t, timeout: Opaque, mask: Opaque) -> c_int {
-        call.polls(entries, count, real(entries, count, timeout, mask))
-    }
-
-    fn select(count: c_int, readable: Set, writable: Set, failed: Set, timeout: Opaque) -> c_int {
-        call.selects(readable, count, real(count, readable, writable, failed, timeout))
-    }
-
-    fn pselect(count: c_int, readable: Set, writable: Set, failed: Set, timeout: Opaque, mask: Opaque) -> c_int {
-        call.selects(readable, count, real(count, readable, writable, failed, timeout, mask))
-    }
+    epoll_ctl(set: c_int, operation: c_int, member: c_int, event: *const epoll_event)
+        [registers(set, member, if operation == libc::EPOLL_CTL_DEL { std::ptr::null() } else { event })];
+    epoll_wait epoll_pwait epoll_pwait2(set: c_int, events: *const epoll_event) -> c_int
+        [uses(set)] if result > 0 => [got_events(set, events, result)];
 }

@@ -4,7 +4,7 @@ use std::ffi::{c_char, c_int};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use libc::{strlen as length, strnlen as bounded_length, wchar_t};
+use libc::{strlen as length, strnlen as bounded_length};
 
 use super::Call;
 use super::memory::distance;
@@ -180,12 +180,6 @@ intercept! { call, real;
 
     fn strnlen(string: Source, limit: usize) -> usize {
         call.reads_up_to(string, limit)
-    }
-
-    fn wcslen(string: *const wchar_t) -> usize {
-        let len = real(string);
-        call.reads(string, (len + 1) * size_of::<wchar_t>());
-        len
     }
 
     fn strcat(to: Target, from: Source) -> Target {

@@ -138,6 +138,10 @@ impl Facts {
     pub(super) fn place(&mut self, address: usize) -> Place {
         let address = crate::shadow::address_of_key(address);
         let region = match Block::holding(address) {
+            None if let Some((number, opened)) = crate::descriptors::at(address) => {
+                let opened = opened.map(|(thread, stack)| self.event(thread, stack));
+                Region::Descriptor { number, opened }
+            }
             // A block that is being freed is described as it was.
             Some(block) => Region::Heap(HeapBlock {
                 freed: None,

@@ -21,6 +21,7 @@ pub(crate) fn conflicts(thread: &mut Thread, site: Site, access: Access) {
     let mut conflicts = std::mem::take(&mut thread.shadow.conflicts.0);
     for Conflict { address, with } in conflicts.drain(..) {
         match with {
+            Earlier::Access(_) if crate::descriptors::is_outdated(address) => {}
             Earlier::Access(cell) => race(thread, site, access, address, cell),
             Earlier::Allocation => race_with_allocation(thread, site, access, address),
             Earlier::Free => use_after_free(thread, site, access, address),

@@ -7,6 +7,7 @@ mod findings;
 mod formats;
 mod gate;
 mod help;
+mod libc;
 mod linking;
 mod locks;
 mod options;

@@ -107,7 +107,7 @@ fn remarks(finding: &Finding, words: &Words, left_out: usize) -> String {
         add("Memory", prose(&place));
     }
     if let Some((heading, stack)) = words.allocation() {
-        add("Block", prose(&heading) + &frames(words, stack));
+        add("Origin", prose(&heading) + &frames(words, stack));
     }
     if let Some(test) = &finding.test {
         add("Test", format!("<code>{}</code>", escape(test)));

@@ -1,5 +1,6 @@
 //! Gives names to the addresses of a raw finding.
 
+mod descriptors;
 mod frames;
 mod locks;
 mod notes;
@@ -134,7 +135,13 @@ impl Draft<'_> {
         earlier: &RawAccess,
         place: &raw::Place,
     ) -> Finding {
-        let (now, before) = (noun(access.action), noun(earlier.action));
+        let ([now, before], size) = match &place.region {
+            Region::Descriptor { opened, .. } => {
+                let nouns = [access, earlier].map(|it| descriptors::noun(it, opened.as_ref()));
+                (nouns, None)
+            }
+            _ => ([access.action, earlier.action].map(noun), Some(access.size)),
+        };
         let first = self.event(now, &access.event);
         let second = self.event(&format!("earlier {before}"), &earlier.event);
         let place = self.place(place, "allocation");
@@ -146,7 +153,7 @@ impl Draft<'_> {
             _ => "races with",
         };
         let message = format!("{now} of {subject} {fault} an earlier {before}");
-        self.finish(kind, message, Some(place), Some(access.size))
+        self.finish(kind, message, Some(place), size)
     }
 
     fn use_after_free(mut self, access: &RawAccess, block: &raw::HeapBlock) -> Finding {
@@ -256,6 +263,7 @@ impl Draft<'_> {
                 self.thread(thread);
                 Memory::Stack { thread }
             }
+            Region::Descriptor { number, opened } => self.descriptor(*number, opened.as_ref()),
             Region::Other => static_memory(self.symbolizer, &self.raw.modules, address)
                 .unwrap_or(Memory::Mapping),
         };

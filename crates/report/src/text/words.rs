@@ -120,6 +120,10 @@ impl<'a> Words<'a> {
             "atomic write" => "written atomically",
             "allocation" => "allocated",
             "free" => "freed",
+            "use" => "used",
+            "opening" => "opened",
+            "close" => "closed",
+            "opening or close" => "opened or closed",
             other => other,
         };
         let label = self.lock_label(stack, action, when).unwrap_or_else(|| {
@@ -172,7 +176,7 @@ impl<'a> Words<'a> {
             Memory::Stack { thread } => {
                 format!("{anonymous} (on the stack of {})", self.owner(*thread))
             }
-            Memory::Mapping => anonymous,
+            Memory::Descriptor { .. } | Memory::Mapping => anonymous,
         }
     }
 
@@ -210,17 +214,20 @@ impl<'a> Words<'a> {
                 "{address:#x}, in the stack or thread-local storage of thread {}",
                 self.owner(*thread)
             ),
+            Memory::Descriptor { .. } => return None,
             Memory::Mapping => format!("{address:#x}, in a mapping"),
         })
     }
 
-    /// The allocation of the heap block that the finding is about, with a heading for it.
+    /// The making of the heap block or descriptor that the finding is about, with a heading for it.
     pub fn allocation(&self) -> Option<(String, &'a Stack)> {
-        let Memory::Heap { allocation, .. } = self.finding.place.as_ref()?.memory else {
-            return None;
+        let (made, index) = match self.finding.place.as_ref()?.memory {
+            Memory::Heap { allocation, .. } => ("allocated", allocation),
+            Memory::Descriptor { opening, .. } => ("opened", opening?),
+            _ => return None,
         };
-        let stack = self.finding.stacks.get(allocation)?;
-        Some((format!("allocated {}", self.by_thread(stack)), stack))
+        let stack = self.finding.stacks.get(index)?;
+        Some((format!("{made} {}", self.by_thread(stack)), stack))
     }
 }
 

@@ -19,7 +19,6 @@ pub(crate) struct Arguments {
 }
 
 /// Every method reads the next argument, which must be there and of its class.
-#[allow(dead_code)]
 impl Arguments {
     /// An integer or a pointer.
     pub(crate) unsafe fn word(&mut self) -> usize {
@@ -111,7 +110,6 @@ global_asm!(
 );
 
 /// Defines the function `$name`, which calls `$body(&mut Arguments)` with all that it was given.
-#[allow(unused_macros)]
 macro_rules! variadic_function {
     ($name:ident, $body:path) => {
         #[unsafe(naked)]
@@ -127,5 +125,4 @@ macro_rules! variadic_function {
     };
 }
 
-#[allow(unused_imports)]
 pub(crate) use variadic_function;
