@@ -4,6 +4,9 @@
 //! object. Only the hooks and the interceptors are global in it, so its `std` neither clashes with
 //! nor binds to a Rust program's. Its own calls of intercepted functions reach the real ones.
 
+#[path = "build/sources.rs"]
+mod sources;
+
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
@@ -20,33 +23,14 @@ const PUBLIC_PREFIX: &str = "__racewarden_public_";
 /// The prefixes of the symbols that are exported under the names that they have.
 const EXPORTED_PREFIXES: [&str; 2] = ["__tsan_", "__interceptor_"];
 
-/// What the runtime is made from, relative to the workspace.
-const SOURCES: [&str; 9] = [
-    "Cargo.toml",
-    "runtime",
-    "crates/engine/Cargo.toml",
-    "crates/engine/src",
-    "crates/report/Cargo.toml",
-    "crates/report/src",
-    "crates/symbolize/Cargo.toml",
-    "crates/symbolize/src",
-    "Cargo.lock",
-];
-
 fn main() -> Result<()> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
-    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    for source in SOURCES {
-        println!(
-            "cargo::rerun-if-changed={}",
-            workspace.join(source).display()
-        );
-    }
+    let workspace = sources::workspace(&out)?;
     let library = compile(&workspace, &out)?;
     isolate(&library, &out)?;
 
     let mut hasher = DefaultHasher::new();
-    for product in ["libracewarden.a", "exports.list"] {
+    for product in ["libracewarden.a", "exports.list", "annotations.o"] {
         fs::read(out.join(product))?.hash(&mut hasher);
     }
     println!(
@@ -176,5 +160,23 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
         out.join("exports.list"),
         format!("{{\n{};\n}};\n", exported.join(";\n")),
     )?;
-    Ok(())
+    let has_effect = |name: &&str| {
+        name.contains("Annotate") && defined.contains(&format!("__interceptor_{name}"))
+    };
+    assemble_annotations(intercepted.iter().copied().filter(has_effect), out)
+}
+
+/// Makes an object with a weak copy of each annotation's entry, to go first in a link.
+///
+/// Programs bring empty stand-ins for these functions, weak or in an archive, and count on the
+/// detector's being found before them. The runtime itself has to come last.
+fn assemble_annotations<'a>(names: impl Iterator<Item = &'a str>, out: &Path) -> Result<()> {
+    let entry = |name| {
+        format!(".weak {name}\n.type {name},@function\n{name}: jmp __interceptor_{name}@PLT\n")
+    };
+    let text = names.map(entry).collect::<String>() + ".section .note.GNU-stack,\"\",@progbits\n";
+    fs::write(out.join("annotations.s"), text)?;
+    let mut assembler = Command::new("as");
+    assembler.args(["--64", "annotations.s", "-o", "annotations.o"]);
+    run(assembler.current_dir(out)).map(drop)
 }

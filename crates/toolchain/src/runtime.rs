@@ -10,6 +10,7 @@ use crate::cache;
 
 const ARCHIVE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libracewarden.a"));
 const EXPORTS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/exports.list"));
+const ANNOTATIONS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/annotations.o"));
 
 /// A hash of the runtime's files, in hexadecimal.
 pub const HASH: &str = env!("RACEWARDEN_RUNTIME_HASH");
@@ -21,6 +22,8 @@ pub struct Runtime {
     pub archive: PathBuf,
     /// Their names as a `--dynamic-list`, so that shared libraries bind to the executable's copy.
     pub exports: PathBuf,
+    /// An object that goes before the program's own, to win over its stand-ins for annotations.
+    annotations: PathBuf,
 }
 
 impl Runtime {
@@ -31,6 +34,7 @@ impl Runtime {
             Ok(Self {
                 archive: cache::ensure_file(&folder, "libracewarden.a", ARCHIVE)?,
                 exports: cache::ensure_file(&folder, "exports.list", EXPORTS)?,
+                annotations: cache::ensure_file(&folder, "annotations.o", ANNOTATIONS)?,
             })
         })
     }
@@ -41,19 +45,26 @@ impl Runtime {
         let mut exports = OsString::from("--dynamic-list=");
         exports.push(&self.exports);
         let mut args = vec!["-Wl,-u,__tsan_init".into()];
-        // As a plain input, the archive would be compiled if the user has given `-x LANGUAGE`.
-        for linker_arg in [exports, self.archive.clone().into()] {
-            if linker_arg.as_encoded_bytes().contains(&b',') {
-                args.extend(["-Xlinker".into(), linker_arg]);
-            } else {
-                let mut joined = OsString::from("-Wl,");
-                joined.push(linker_arg);
-                args.push(joined);
-            }
-        }
+        args.extend(for_linker(exports));
+        args.extend(for_linker(self.archive.clone().into()));
         args.extend(["-lpthread".into(), "-ldl".into()]);
         args
     }
+
+    /// The arguments that go before the program's inputs, where that can be arranged.
+    pub(crate) fn leading_link_args(&self) -> Vec<OsString> {
+        for_linker(self.annotations.clone().into())
+    }
+}
+
+/// As a plain input, a file would be compiled if the user has given `-x LANGUAGE`.
+fn for_linker(arg: OsString) -> Vec<OsString> {
+    if arg.as_encoded_bytes().contains(&b',') {
+        return vec!["-Xlinker".into(), arg];
+    }
+    let mut joined = OsString::from("-Wl,");
+    joined.push(arg);
+    vec![joined]
 }
 
 #[cfg(test)]
@@ -65,6 +76,7 @@ mod tests {
         let runtime = Runtime {
             archive: "/a,b/rt.a".into(),
             exports: "/c/list".into(),
+            annotations: PathBuf::new(),
         };
         let args = runtime.link_args();
         assert_eq!(

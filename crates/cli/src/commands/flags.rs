@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use racewarden_toolchain::cc::{self, Language};
+use racewarden_toolchain::cc::{self, Family, Language};
 
 pub const HELP: &str = "\
 The flags suit the compiler in RACEWARDEN_CC (default: cc), and the C++ compiler of its family.
@@ -19,6 +19,16 @@ Examples:
 pub struct Args {
     /// The build step
     step: Step,
+
+    /// The family of compilers, if not that of RACEWARDEN_CC
+    #[arg(long = "for", value_name = "FAMILY")]
+    family: Option<Named>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Named {
+    Gcc,
+    Clang,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -30,9 +40,15 @@ enum Step {
 }
 
 pub fn execute(args: &Args) -> Result<ExitCode> {
-    let flags = match args.step {
-        Step::Compile => cc::compile_flags(language())?,
-        Step::Link => cc::link_flags(language())?,
+    let family = args.family.map(|named| match named {
+        Named::Gcc => Family::Gcc,
+        Named::Clang => Family::Clang,
+    });
+    let flags = match (args.step, family) {
+        (Step::Compile, None) => cc::compile_flags(language())?,
+        (Step::Link, None) => cc::link_flags(language())?,
+        (Step::Compile, Some(family)) => family.compile_flags()?,
+        (Step::Link, Some(family)) => family.link_flags()?,
     };
     let words: Vec<_> = flags.iter().map(|flag| quoted(flag)).collect();
     let mut line = words.join(OsStr::new(" "));

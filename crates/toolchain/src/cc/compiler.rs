@@ -46,7 +46,9 @@ impl Language {
 /// Compilers that take the same flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
+    /// GNU's.
     Gcc,
+    /// LLVM's.
     Clang,
 }
 

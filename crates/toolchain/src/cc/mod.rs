@@ -14,8 +14,8 @@ use std::process::Command;
 
 use anyhow::Result;
 
-pub use compiler::Language;
-use compiler::{Compiler, Family};
+use compiler::Compiler;
+pub use compiler::{Family, Language};
 use invocation::{Invocation, Product};
 
 use crate::runtime::Runtime;
@@ -30,7 +30,10 @@ pub fn command(language: Language, args: Vec<OsString>) -> Result<Command> {
     }
     let expanded = response::expand([compiler.options(), &args].concat())?;
     let invocation = Invocation::parse(expanded.args)?;
-    let args = invocation.with_added(added_args(&compiler, &invocation)?);
+    let is_executable = invocation.product == Product::Executable;
+    let runtime = is_executable.then(Runtime::unpack).transpose()?;
+    let mut args = (runtime.as_ref()).map_or_else(Vec::new, Runtime::leading_link_args);
+    args.extend(invocation.with_added(added_args(&compiler, &invocation, runtime)?));
     command.args(if expanded.read_files {
         response::shorten(args)?
     } else {
@@ -47,7 +50,11 @@ pub(crate) fn plain_command(language: Language, args: Vec<OsString>) -> Result<C
     Ok(command)
 }
 
-fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsString>> {
+fn added_args(
+    compiler: &Compiler,
+    invocation: &Invocation,
+    runtime: Option<Runtime>,
+) -> Result<Vec<OsString>> {
     let mut added = Vec::new();
     if invocation.may_generate_code() {
         added = match compiler.family()? {
@@ -55,8 +62,8 @@ fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsStri
             Family::Clang => flags::for_clang(invocation),
         };
     }
-    if invocation.product == Product::Executable {
-        added.extend(Runtime::unpack()?.link_args());
+    if let Some(runtime) = runtime {
+        added.extend(runtime.link_args());
         if invocation.omits_libc {
             added.extend(["-lgcc_s".into(), "-lc".into()]);
         }
@@ -66,20 +73,32 @@ fn added_args(compiler: &Compiler, invocation: &Invocation) -> Result<Vec<OsStri
 
 /// The flags that instrument a source file. They are harmless in a command that also links.
 pub fn compile_flags(language: Language) -> Result<Vec<OsString>> {
-    Ok(match Compiler::find(language)?.family()? {
-        Family::Gcc => flags::gcc_instrumentation(&flags::unpack_gcc_specs()?),
-        Family::Clang => flags::clang_instrumentation(),
-    })
+    Compiler::find(language)?.family()?.compile_flags()
 }
 
 /// The flags that link the runtime into an executable. They go after the program's own inputs.
 pub fn link_flags(language: Language) -> Result<Vec<OsString>> {
-    let mut args = match Compiler::find(language)?.family()? {
-        Family::Gcc => flags::gcc_code_generation(&flags::unpack_gcc_specs()?),
-        Family::Clang => Vec::new(),
-    };
-    args.extend(Runtime::unpack()?.link_args());
-    Ok(args)
+    Compiler::find(language)?.family()?.link_flags()
+}
+
+impl Family {
+    /// [`compile_flags`] for a compiler that need not be installed.
+    pub fn compile_flags(self) -> Result<Vec<OsString>> {
+        Ok(match self {
+            Self::Gcc => flags::gcc_instrumentation(&flags::unpack_gcc_specs()?),
+            Self::Clang => flags::clang_instrumentation(),
+        })
+    }
+
+    /// The same for [`link_flags`].
+    pub fn link_flags(self) -> Result<Vec<OsString>> {
+        let mut args = match self {
+            Self::Gcc => flags::gcc_code_generation(&flags::unpack_gcc_specs()?),
+            Self::Clang => Vec::new(),
+        };
+        args.extend(Runtime::unpack()?.link_args());
+        Ok(args)
+    }
 }
 
 #[cfg(test)]
