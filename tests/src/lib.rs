@@ -8,4 +8,6 @@ mod tools;
 pub use process::{Outcome, Run, Running};
 pub use results::Results;
 pub use sandbox::Sandbox;
-pub use tools::{Compiler, bin_folder, compilers, is_usable, is_usable_python_module, repository};
+pub use tools::{
+    Compiler, bin_folder, compilers, has_package, is_usable, is_usable_python_module, repository,
+};

@@ -74,6 +74,11 @@ pub fn is_usable(program: &str) -> bool {
     is_installed(program) || skip_for_lack_of(program)
 }
 
+/// The same for a package that has no program, but has `file`.
+pub fn has_package(name: &str, file: &str) -> bool {
+    Path::new(file).exists() || skip_for_lack_of(name)
+}
+
 /// The same for a Python module. It gives an interpreter that has it: the first on the `PATH` need
 /// not see the system's packages.
 pub fn is_usable_python_module(module: &str) -> Option<&'static str> {

@@ -5,12 +5,14 @@
 //! tool first, so the runtime answers with Archer, wherever that is installed.
 
 use std::ffi::{CString, c_char, c_int, c_uint};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 
 use racewarden_report::raw::RawThread;
+use rustix::fs::{Mode, OFlags};
 
 use super::inside;
 use crate::sys::imports;
@@ -55,7 +57,7 @@ fn places(libomp: Option<PathBuf>) -> Vec<PathBuf> {
         .filter_map(|entry| Some((version(entry.file_name().to_str()?)?, entry.path())))
         .collect();
     installed.sort();
-    let real = libomp.as_deref().and_then(|path| path.canonicalize().ok());
+    let real = libomp.as_deref().and_then(resolved);
     let beside = (libomp.into_iter().chain(real)).map(|path| path.with_file_name(ARCHER));
     let installed = (installed.iter().rev()).map(|(_, folder)| folder.join("lib").join(ARCHER));
     let found = beside.chain(installed).filter(|path| path.exists());
@@ -63,6 +65,12 @@ fn places(libomp: Option<PathBuf>) -> Vec<PathBuf> {
         .into_iter()
         .chain(found)
         .collect()
+}
+
+/// `Path::canonicalize` would hand a block of the program's heap to glibc's own `free`.
+fn resolved(path: &Path) -> Option<PathBuf> {
+    let file = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
+    std::fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
 }
 
 /// # Safety

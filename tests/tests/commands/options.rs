@@ -190,3 +190,35 @@ fn later_sources_win_and_a_key_without_meaning_costs_one_warning() {
         .exits(2)
         .says("TSAN_OPTIONS: halt_on_error is `2`, not 0 or 1");
 }
+
+#[test]
+fn an_allocation_that_fails_gives_null_unless_the_options_forbid_it() {
+    let sandbox = built();
+    for (options, fault, printed) in [
+        ("", "huge", "null"),
+        ("max_allocation_size_mb=3", "3mb", "block"),
+        (
+            "max_allocation_size_mb=2 allocator_may_return_null=1",
+            "3mb",
+            "null",
+        ),
+    ] {
+        let outcome = with(&sandbox, options, &format!("./a.out {fault}"));
+        outcome.exits(OWN_STATUS).prints(printed);
+    }
+    for (options, fault, cause) in [
+        (
+            "allocator_may_return_null=0",
+            "huge",
+            "not that much memory",
+        ),
+        ("max_allocation_size_mb=2", "3mb", "3145728 bytes"),
+    ] {
+        for runner in ["", "racewarden run --"] {
+            with(&sandbox, options, &format!("{runner} ./a.out {fault}"))
+                .exits(66)
+                .says("error[program-failure]")
+                .says(cause);
+        }
+    }
+}
