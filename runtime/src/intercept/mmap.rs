@@ -1,4 +1,4 @@
-//! Mappings. A new one has no past, and unmapping counts as a write.
+//! Mappings. A new one has no past but a write to its first page, and unmapping is a write to all.
 
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
@@ -10,7 +10,7 @@ use super::Call;
 use super::malloc::Pointer;
 use crate::arch::PAGE_BYTES;
 use crate::report;
-use crate::shadow::{self, Afterwards};
+use crate::shadow::{self, Afterwards, Word};
 
 fn pages(start: Pointer, len: usize) -> Range<usize> {
     shadow::mappable(
@@ -33,7 +33,7 @@ impl Call {
         self,
         hint: Pointer,
         len: usize,
-        flags: c_int,
+        (access, flags): (c_int, c_int),
         map: impl FnOnce() -> Pointer,
     ) -> Pointer {
         if flags & MAP_FIXED != 0 {
@@ -43,6 +43,10 @@ impl Call {
         let start = map();
         if start != MAP_FAILED {
             self.tell(|thread, _| shadow::forget(pages(start, len), &mut thread.shadow));
+            // The rest may never be used, and its shadow would take twice its size.
+            if access & libc::PROT_WRITE != 0 && flags & libc::MAP_ANONYMOUS != 0 {
+                self.writes(start, len.min(PAGE_BYTES));
+            }
         }
         start
     }
@@ -66,11 +70,11 @@ impl Call {
 
 intercept! { call, real;
     fn mmap(hint: Pointer, len: usize, access: c_int, flags: c_int, file: c_int, offset: off_t) -> Pointer {
-        call.maps(hint, len, flags, || real(hint, len, access, flags, file, offset))
+        call.maps(hint, len, (access, flags), || real(hint, len, access, flags, file, offset))
     }
 
     fn mmap64(hint: Pointer, len: usize, access: c_int, flags: c_int, file: c_int, offset: off_t) -> Pointer {
-        call.maps(hint, len, flags, || real(hint, len, access, flags, file, offset))
+        call.maps(hint, len, (access, flags), || real(hint, len, access, flags, file, offset))
     }
 
     fn mprotect(start: Pointer, len: usize, access: c_int) -> c_int {
@@ -81,6 +85,11 @@ intercept! { call, real;
     }
 
     fn munmap(start: Pointer, len: usize) -> c_int {
+        // In glibc's heap a small block never starts a page, so the kernel would have refused.
+        if Word::existing(start as usize).and_then(Word::span).is_some_and(|span| !span.is_large()) {
+            crate::sys::set_errno(libc::EINVAL);
+            return -1;
+        }
         call.unmaps(start, len);
         real(start, len)
     }

@@ -21,7 +21,7 @@ pub(crate) use lockset::{Discipline, Unlocked, Violation};
 pub(crate) use order::{GRAPH, disown, finish};
 
 use crate::report;
-use crate::shadow::{HeldObject, Object};
+use crate::shadow::{HeldObject, Object, Word};
 use crate::stacks::{Site, StackId};
 use crate::sys::modules;
 use crate::thread::Thread;
@@ -119,6 +119,11 @@ impl Thread {
     /// The thread has taken one of the C library's locks.
     #[inline(never)]
     pub(crate) fn locked(&mut self, site: Site, address: usize, how: Taking) {
+        // A lock does not order its own initialisation. Otherwise the use is better noted after
+        // the acquire, where it takes the place of the last holder's.
+        if !Word::at(address).is_written_before(self.clocks.clock()) {
+            self.uses(site, address);
+        }
         let stack = self.stack_id(site);
         let mut object = Object::lock(address, &mut self.shadow);
         if self.ignoring_sync == 0 {

@@ -5,10 +5,10 @@
 //! and that the cell is not atomic. An access that leaves its word shifts a byte into the atomic
 //! bit, and so never hits.
 
-use racewarden_engine::{Cell, Stamp};
+use racewarden_engine::{Cell, Stamp, VectorClock};
 
 use super::Word;
-use super::slot::{CONSTANT, Slot};
+use super::slot::{CONSTANT, MORE_WRITES, Slot};
 
 /// A read slot holds only reads and a write slot only writes, so the write bit is among these.
 pub(crate) const IGNORED: u64 = Cell::BYTES | Cell::WRITE | Cell::SPARE;
@@ -29,6 +29,13 @@ impl Word {
         let ignored = IGNORED ^ u64::from(access.bytes().0) | atomic;
         let hits = |slot: &Slot| slot.get().0 | ignored == pattern(access.stamp()) | atomic;
         !access.is_write() && hits(&self.pair().read) || hits(&self.pair().write)
+    }
+
+    /// Whether it is plain at a glance that every write of the word happens before `clock`.
+    #[inline(always)]
+    pub(crate) fn is_written_before(self, clock: &VectorClock) -> bool {
+        let write = self.pair().write.get();
+        !write.has(MORE_WRITES) && clock.has_seen(write.cell().stamp())
     }
 
     /// Whether reads of the word need not be remembered, as nothing can write to it.

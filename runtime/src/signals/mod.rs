@@ -10,6 +10,7 @@ pub(crate) mod set;
 pub(crate) mod stack;
 
 use std::ffi::c_int;
+use std::mem::take;
 use std::sync::atomic::AtomicU64;
 
 use libc::{siginfo_t, ucontext_t};
@@ -136,7 +137,8 @@ impl Arrival {
 /// What a thread was in the middle of when a handler began.
 struct Interrupted {
     handling: c_int,
-    ignoring: u32,
+    /// The regions that it had open. They do not cover the handler.
+    ignoring: (u32, u32),
     notice: Option<Notice>,
 }
 
@@ -144,7 +146,7 @@ impl Thread {
     fn enter_handler(&mut self, arrival: Arrival, info: &siginfo_t) -> Interrupted {
         let interrupted = Interrupted {
             handling: self.handling,
-            ignoring: std::mem::take(&mut self.ignoring),
+            ignoring: (take(&mut self.ignoring), take(&mut self.ignoring_sync)),
             notice: self.identity.board.replace(None),
         };
         if arrival.is_asynchronous {
@@ -156,7 +158,8 @@ impl Thread {
     }
 
     fn leave_handler(&mut self, interrupted: Interrupted) {
-        (self.handling, self.ignoring) = (interrupted.handling, interrupted.ignoring);
+        self.handling = interrupted.handling;
+        (self.ignoring, self.ignoring_sync) = interrupted.ignoring;
         self.identity.board.replace(interrupted.notice);
         self.log.context_changed();
     }
