@@ -98,6 +98,14 @@ fn option(socket: c_int, name: c_int) -> Option<c_int> {
     (status == 0).then_some(value)
 }
 
+/// Whether another process made the connection that a local socket has accepted. Otherwise its two
+/// ends know only the listener's path, which all its connections share.
+fn is_from_another_process(socket: c_int) -> bool {
+    // The process comes first in the credentials.
+    let own = rustix::process::getpid().as_raw_nonzero().get();
+    option(socket, libc::SO_PEERCRED).is_some_and(|process| process != own)
+}
+
 /// The ends of a pair have neither an address nor an inode in common. For each end that was seen
 /// being made, this has the low bits of its identity above its channel.
 static PAIRS: [AtomicU64; PER_KIND] = [const { AtomicU64::new(0) }; PER_KIND];
@@ -136,6 +144,7 @@ pub(super) fn nature(socket: c_int, identity: u64) -> Nature {
         (Some(Address::Unbound), _) if local == Address::Unbound => {
             stream(channel_of_pair(identity))
         }
+        (Some(Address::Unbound), true) if is_from_another_process(socket) => stream(own),
         (Some(peer), true) => {
             // Both ends get the same sum.
 

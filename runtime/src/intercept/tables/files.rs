@@ -2,8 +2,11 @@
 
 use std::ffi::{CStr, c_int, c_uint};
 
+use libc::EFAULT;
+
 use crate::descriptors::Channel;
 use crate::intercept::table::{Bytes, Effects, Text};
+use crate::sys::{errno, keeping_errno};
 
 type Status = *const libc::stat;
 
@@ -25,11 +28,15 @@ impl Effects {
     /// Follows the call, which may have found the path itself to be no string.
     #[inline(never)]
     pub(in crate::intercept) unsafe fn finds(self, path: Text) {
-        if crate::sys::errno() != libc::EFAULT {
-            // SAFETY: see `Effects`.
-            if let Some(name) = unsafe { self.name(path) } {
-                self.received_from(name);
-            }
+        // The error may be an older call's, so the kernel is asked again.
+        // SAFETY: it takes any address.
+        let is_refused = || unsafe { libc::access(path, libc::F_OK) } != 0 && errno() == EFAULT;
+        if errno() == EFAULT && keeping_errno(is_refused) {
+            return;
+        }
+        // SAFETY: see `Effects`.
+        if let Some(name) = unsafe { self.name(path) } {
+            self.received_from(name);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The memory that the C library's functions read and write, a family to a file.
 //!
-//! Every function here is in `libc.so` itself, and has been for many releases. A stand-in for any
-//! other would tell a `configure` script that the function exists, and let the linker drop the
-//! library that has it.
+//! Every function here is in `libc.so` itself since glibc 2.34, or has a reserved name that no
+//! program probes for. A stand-in for any other would tell a `configure` script that the function
+//! exists, and let the linker drop the library that has it.
 
 mod accounts;
 mod addresses;
