@@ -28,9 +28,13 @@ pub(crate) struct Phase {
 }
 
 impl Phase {
+    pub(crate) fn is_over(&self) -> bool {
+        self.is_over.load(Ordering::Acquire) != 0
+    }
+
     /// Returns when every party has arrived.
     pub(crate) fn wait(&self) {
-        while self.is_over.load(Ordering::Acquire) == 0 {
+        while !self.is_over() {
             lock::sleep_while(&self.is_over, 0);
         }
     }

@@ -15,6 +15,7 @@ mod arch;
 mod barrier;
 mod callers;
 mod descriptors;
+mod explore;
 mod heap;
 mod history;
 #[macro_use]

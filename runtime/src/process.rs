@@ -8,7 +8,9 @@ use racewarden_report::journal;
 use crate::sys::lock::ForkLock;
 use crate::sys::{self, alloc, latch, modules, real};
 use crate::thread::{self, Thread};
-use crate::{arch, heap, interface, locks, options, report, shadow, signals, stacks, watch};
+use crate::{
+    arch, explore, heap, interface, locks, options, report, shadow, signals, stacks, watch,
+};
 
 type Strings = *const *const c_char;
 
@@ -52,6 +54,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     }
     thread::adopt_main(arguments as usize);
     signals::crash::install();
+    explore::start(variable);
     if options::get().snapshot_signal {
         Thread::try_with(|_| watch::take_snapshots());
     }
@@ -85,13 +88,14 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 15] = [
+static LOCKS: [&dyn ForkLock; 16] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
     &thread::REGISTRY,
     &report::OUTLET,
     &sys::unloaded::UNLOADED,
+    &explore::SCHEDULER,
     &stacks::DEPOT,
     &heap::LARGE,
     &heap::CENTRAL,
@@ -134,6 +138,7 @@ pub(crate) extern "C" fn in_child() {
     after_fork(|survivor| {
         thread::forked(survivor);
         report::forked();
+        explore::forked();
         watch::forked();
         signals::drop_deferred();
     });

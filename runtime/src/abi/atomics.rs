@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::atomic::{compiler_fence, fence};
 
 use portable_atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicU128};
-use racewarden_engine::{Order, StoreOrder};
+use racewarden_engine::{LoadOrder, Order, StoreOrder};
 
 use crate::arch::stubs::hook_stub;
 use crate::arch::tls;
+use crate::explore::{self, Operation};
 use crate::stacks::Site;
 use crate::thread::Thread;
 
@@ -38,10 +39,43 @@ fn modify<A, T>(
     failure: c_int,
     operation: impl Fn() -> Result<T, T>,
 ) -> Result<T, T> {
-    let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+    if explore::is_on() {
+        return modify_explored(atomic, success, failure, &{ operation });
+    }
+    modify_at(site(), atomic, success, failure, operation)
+}
+
+#[inline(always)]
+fn modify_at<A, T>(
+    site: Site,
+    atomic: &A,
+    success: c_int,
+    failure: c_int,
+    operation: impl Fn() -> Result<T, T>,
+) -> Result<T, T> {
+    let address = std::ptr::from_ref(atomic) as usize;
     let orders = (order(success), order(failure).load());
     Thread::with(|thread| thread.atomic_modify(site, address, orders, &operation))
         .unwrap_or_else(operation)
+}
+
+#[cold]
+#[inline(never)]
+fn modify_explored<A, T>(
+    atomic: &A,
+    success: c_int,
+    failure: c_int,
+    operation: &dyn Fn() -> Result<T, T>,
+) -> Result<T, T> {
+    let site = site();
+    let write = || modify_at(site, atomic, success, failure, operation);
+    step(site, atomic).write(order(success).store(), order(failure).load(), write)
+}
+
+/// Takes the step of an operation under exploration.
+fn step<A>(site: Site, atomic: &A) -> Operation {
+    // SAFETY: only the hooks come here, with the program's atomic integer.
+    unsafe { Operation::begin(site, atomic) }
 }
 
 /// The hooks take references: the program passes the address of an atomic object that it may use.
@@ -52,15 +86,39 @@ macro_rules! atomic_hooks {
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_load"), load);
             extern "C" fn load(atomic: &$atomic, code: c_int) -> $value {
-                let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+                if explore::is_on() {
+                    return load_explored(atomic, code);
+                }
+                load_at(site(), atomic, code)
+            }
+
+            #[inline(always)]
+            fn load_at(site: Site, atomic: &$atomic, code: c_int) -> $value {
+                let address = std::ptr::from_ref(atomic) as usize;
                 let load = || atomic.load(SeqCst);
                 Thread::with(|thread| thread.atomic_load(site, address, order(code).load(), load))
                     .unwrap_or_else(load)
             }
 
+            #[cold]
+            #[inline(never)]
+            extern "C" fn load_explored(atomic: &$atomic, code: c_int) -> $value {
+                let site = site();
+                let stale = step(site, atomic).load_stale(order(code).load());
+                stale.map_or_else(|| load_at(site, atomic, code), |bits| bits as $value)
+            }
+
             hook_stub!(concat!("__tsan_atomic", $bits, "_store"), store);
             extern "C" fn store(atomic: &$atomic, value: $value, code: c_int) {
-                let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+                if explore::is_on() {
+                    return store_explored(atomic, value, code);
+                }
+                store_at(site(), atomic, value, code)
+            }
+
+            #[inline(always)]
+            fn store_at(site: Site, atomic: &$atomic, value: $value, code: c_int) {
+                let address = std::ptr::from_ref(atomic) as usize;
                 let order = order(code).store();
                 let store = || match order {
                     StoreOrder::SeqCst => atomic.store(value, SeqCst),
@@ -68,6 +126,17 @@ macro_rules! atomic_hooks {
                 };
                 Thread::with(|thread| thread.atomic_store(site, address, $bits / 8, order, store))
                     .unwrap_or_else(store)
+            }
+
+            #[cold]
+            #[inline(never)]
+            extern "C" fn store_explored(atomic: &$atomic, value: $value, code: c_int) {
+                let site = site();
+                let write = || {
+                    store_at(site, atomic, value, code);
+                    Ok(())
+                };
+                let _: Result<(), ()> = step(site, atomic).write(order(code).store(), LoadOrder::Relaxed, write);
             }
 
             atomic_hooks!(@modify $bits, $atomic, $value: exchange swap, fetch_add fetch_add,
@@ -78,12 +147,11 @@ macro_rules! atomic_hooks {
             extern "C" fn compare_and_swap(
                 atomic: &$atomic, expected: $value, new: $value, success: c_int, failure: c_int,
             ) -> $value {
-                let operation = || atomic.compare_exchange(expected, new, SeqCst, SeqCst);
+                let operation = move || atomic.compare_exchange(expected, new, SeqCst, SeqCst);
                 modify(atomic, success, failure, operation).unwrap_or_else(|seen| seen)
             }
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_strong"), compare_exchange);
-            hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_weak"), compare_exchange);
             unsafe extern "C" fn compare_exchange(
                 atomic: &$atomic, expected: *mut $value, new: $value, success: c_int, failure: c_int,
             ) -> c_int {
@@ -98,12 +166,38 @@ macro_rules! atomic_hooks {
                     c_int::from(seen == wanted)
                 }
             }
+
+            hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_weak"), compare_exchange_weak);
+            unsafe extern "C" fn compare_exchange_weak(
+                atomic: &$atomic, expected: *mut $value, new: $value, success: c_int, failure: c_int,
+            ) -> c_int {
+                // SAFETY: as above.
+                unsafe {
+                    if explore::is_on() && fails_spuriously(atomic, expected.read_unaligned(), failure) {
+                        return 0;
+                    }
+                    compare_exchange(atomic, expected, new, success, failure)
+                }
+            }
+
+            #[cold]
+            #[inline(never)]
+            fn fails_spuriously(atomic: &$atomic, expected: $value, failure: c_int) -> bool {
+                let site = site();
+                let operation = step(site, atomic);
+                let fails = operation.fails_spuriously(expected.into());
+                if fails {
+                    let read = || Err::<(), _>(load_at(site, atomic, failure));
+                    let _ = operation.write(StoreOrder::Relaxed, order(failure).load(), read);
+                }
+                fails
+            }
         }
     };
     (@modify $bits:literal, $atomic:ty, $value:ty: $($hook:ident $method:ident),*) => {$(
         hook_stub!(concat!("__tsan_atomic", $bits, "_", stringify!($hook)), $hook);
         extern "C" fn $hook(atomic: &$atomic, value: $value, code: c_int) -> $value {
-            modify(atomic, code, code, || Ok(atomic.$method(value, SeqCst))).unwrap_or_else(|old| old)
+            modify(atomic, code, code, move || Ok(atomic.$method(value, SeqCst))).unwrap_or_else(|old| old)
         }
     )*};
 }
@@ -116,7 +210,12 @@ atomic_hooks!(bits128, 128, AtomicU128, u128);
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_thread_fence(code: c_int) {
-    Thread::with(|thread| thread.fence(order(code)));
+    let fence_clocks = move || _ = Thread::with(|thread| thread.fence(order(code)));
+    if explore::is_on() {
+        explore::fence(order(code), fence_clocks);
+    } else {
+        fence_clocks();
+    }
     match order(code) {
         Order::SeqCst => fence(SeqCst),
         _ => fence(std::sync::atomic::Ordering::AcqRel),

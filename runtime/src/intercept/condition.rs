@@ -1,26 +1,31 @@
 //! Condition variables. A wait gives up its mutex and takes it back; a signal orders nothing.
 
+use std::convert::identity;
 use std::ffi::{c_int, c_void};
 
 use libc::clockid_t;
 
 use super::Call;
-use super::locks::{Deadline, Kind, Lock};
+use super::locks::{Deadline, Kind, Lock, c11_status};
 use crate::arch::frames::on_unwind;
+use crate::explore::{self, Limit};
 use crate::watch::{Wait, blocked_on};
 
 type Condition = *mut c_void;
 
 impl Call {
+    /// Waits with `real`, which is given the time limit. `in_own_terms` makes its status of that of
+    /// the POSIX function.
+    ///
     /// # Safety
     ///
-    /// `mutex` is a mutex.
+    /// `mutex` is a mutex, and the limit is as the program gave it.
     unsafe fn waits(
         self,
-        condition: Condition,
-        mutex: Lock,
-        is_timed: bool,
-        mut wait: impl FnMut() -> c_int,
+        (condition, mutex): (Condition, Lock),
+        limit: Limit,
+        in_own_terms: fn(c_int) -> c_int,
+        mut real: impl FnMut(Deadline) -> c_int,
     ) -> c_int {
         let address = condition as usize;
         // SAFETY: the caller's promise.
@@ -29,8 +34,14 @@ impl Call {
             .tell(|thread, site| thread.starts_waiting(site, address, mutex as usize, checks_owner))
             != Some(true)
         {
-            return wait();
+            return real(limit.time());
         }
+        // SAFETY: the caller's promise.
+        let mut wait = || unsafe {
+            let controlled =
+                |deadline| explore::await_condition(self.site, address, mutex, deadline);
+            limit.wait(|deadline| controlled(deadline).map(in_own_terms), &mut real)
+        };
         let resume = |status| {
             self.tell(|thread, _| thread.stops_waiting(address));
             // SAFETY: the caller's promise.
@@ -43,7 +54,7 @@ impl Call {
         // A cancelled thread has the mutex again before its clean-up handlers run.
         let status = on_unwind(
             || resume(0),
-            || blocked_on(self.site, is_timed, |_| need, &mut wait),
+            || blocked_on(self.site, limit.is_timed(), |_| need, &mut wait),
         );
         resume(if status == libc::ENOTRECOVERABLE {
             status
@@ -53,8 +64,11 @@ impl Call {
         status
     }
 
-    fn signals(self, condition: Condition) {
+    /// Comes before up to `most` waiters are woken.
+    fn signals(self, condition: Condition, most: usize) {
+        explore::changes();
         self.tell(|thread, site| thread.signals(site, condition as usize));
+        explore::notify(condition as usize, most);
     }
 }
 
@@ -68,25 +82,25 @@ intercept! { call, real;
     }
 
     fn pthread_cond_signal(condition: Condition) -> c_int {
-        call.signals(condition);
+        call.signals(condition, 1);
         real(condition)
     }
 
     fn pthread_cond_broadcast(condition: Condition) -> c_int {
-        call.signals(condition);
+        call.signals(condition, usize::MAX);
         real(condition)
     }
 
     fn pthread_cond_wait(condition: Condition, mutex: Lock) -> c_int {
-        call.waits(condition, mutex, false, || real(condition, mutex))
+        call.waits((condition, mutex), Limit::NONE, identity, |_| real(condition, mutex))
     }
 
     fn pthread_cond_timedwait(condition: Condition, mutex: Lock, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, true, || real(condition, mutex, deadline))
+        call.waits((condition, mutex), Limit::on_either(deadline), identity, |deadline| real(condition, mutex, deadline))
     }
 
     fn pthread_cond_clockwait(condition: Condition, mutex: Lock, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, true, || real(condition, mutex, clock, deadline))
+        call.waits((condition, mutex), Limit::on_chosen(clock, deadline), identity, |deadline| real(condition, mutex, clock, deadline))
     }
 
     fn cnd_init(condition: Condition) -> c_int {
@@ -99,20 +113,20 @@ intercept! { call, real;
     }
 
     fn cnd_signal(condition: Condition) -> c_int {
-        call.signals(condition);
+        call.signals(condition, 1);
         real(condition)
     }
 
     fn cnd_broadcast(condition: Condition) -> c_int {
-        call.signals(condition);
+        call.signals(condition, usize::MAX);
         real(condition)
     }
 
     fn cnd_wait(condition: Condition, mutex: Lock) -> c_int {
-        call.waits(condition, mutex, false, || real(condition, mutex))
+        call.waits((condition, mutex), Limit::NONE, c11_status, |_| real(condition, mutex))
     }
 
     fn cnd_timedwait(condition: Condition, mutex: Lock, deadline: Deadline) -> c_int {
-        call.waits(condition, mutex, true, || real(condition, mutex, deadline))
+        call.waits((condition, mutex), Limit::realtime(deadline), c11_status, |deadline| real(condition, mutex, deadline))
     }
 }

@@ -8,6 +8,7 @@ use racewarden_engine::LockMode::{self, Exclusive, Shared};
 use racewarden_engine::lock_order::Precedence;
 
 use super::Call;
+use crate::explore::{self, Limit, Wanted};
 use crate::locks::{Rules, Taking};
 use crate::watch::{Wait, blocked_on};
 
@@ -75,6 +76,21 @@ impl Kind {
     /// # Safety
     ///
     /// `lock` is a lock of this kind.
+    unsafe fn wanted(self, lock: Lock) -> Wanted {
+        match self {
+            Self::Mutex => Wanted::Mutex,
+            Self::Writer => Wanted::Writer,
+            Self::Reader => Wanted::Reader {
+                // SAFETY: the caller's promise.
+                yields_to_writers: unsafe { self.settings(lock) } == Self::PREFERS_WRITERS,
+            },
+            Self::Spin => Wanted::Spin,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
     #[inline(always)]
     unsafe fn taking(self, lock: Lock, waits: bool) -> Taking {
         // SAFETY: the caller's promise.
@@ -113,13 +129,19 @@ impl Call {
         status
     }
 
+    /// Waits for a lock with `take`, which is given the time limit. `busy` tells which standard's
+    /// statuses that gives.
+    ///
+    /// # Safety
+    ///
+    /// `lock` is a lock of that kind, and the limit is as the program gave it.
     #[inline(never)]
-    fn contends(
+    unsafe fn contends(
         self,
-        lock: Lock,
-        kind: Kind,
-        is_timed: bool,
-        take: impl FnMut() -> c_int,
+        (lock, kind): (Lock, Kind),
+        busy: c_int,
+        limit: Limit,
+        mut take: impl FnMut(Deadline) -> c_int,
     ) -> c_int {
         let address = lock as usize;
         let wait = if kind == Kind::Spin {
@@ -130,52 +152,80 @@ impl Call {
                 mode: kind.mode(),
             }
         };
-        blocked_on(self.site, is_timed, |_| wait, take)
+        let in_own_terms = |status| {
+            if busy == THREAD_BUSY {
+                c11_status(status)
+            } else {
+                status
+            }
+        };
+        // SAFETY: the caller's promise.
+        let take = || unsafe {
+            let controlled = |deadline| kind.wanted(lock).take(lock, deadline).map(in_own_terms);
+            limit.wait(controlled, &mut take)
+        };
+        blocked_on(self.site, limit.is_timed(), |_| wait, take)
     }
 }
 
 /// C11's `thrd_busy`.
 const THREAD_BUSY: c_int = 1;
 
+/// What a function of C11 gives where its POSIX twin gives `status`.
+pub(super) fn c11_status(status: c_int) -> c_int {
+    const THREAD_ERROR: c_int = 2;
+    const THREAD_TIMED_OUT: c_int = 4;
+    match status {
+        0 => 0,
+        libc::ETIMEDOUT => THREAD_TIMED_OUT,
+        _ => THREAD_ERROR,
+    }
+}
+
 /// Declares the functions that take one kind of lock: the one that waits, the one that tries and
 /// its status when that fails, and those that wait until some time.
 macro_rules! lockers {
-    ($($kind:ident: $lock:ident, $try:ident $busy:expr $(, $timed:ident($($argument:ident: $type:ty),*))*;)*) => {
+    ($($kind:ident: $lock:ident, $try:ident $busy:expr $(, $timed:ident $(, $clocked:ident)?)?;)*) => {
         intercept! { call, real; $(
             fn $lock(lock: Lock) -> c_int {
                 // An attempt on a robust mutex that cannot be recovered leaves it locked.
                 let is_robust = Kind::$kind.taking(lock, true).rules == Rules::Robust;
-                let status = match if is_robust { $busy } else { $try::real(lock) } {
-                    status if status == $busy => call.contends(lock, Kind::$kind, false, || real(lock)),
+                let status = match if is_robust || explore::is_on() { $busy } else { $try::real(lock) } {
+                    status if status == $busy => call.contends((lock, Kind::$kind), $busy, Limit::NONE, |_| real(lock)),
                     status => status,
                 };
                 call.locked(lock, Kind::$kind, true, status)
             }
 
             fn $try(lock: Lock) -> c_int {
+                explore::looks();
                 call.locked(lock, Kind::$kind, false, real(lock))
             }
 
-            $(fn $timed(lock: Lock $(, $argument: $type)*) -> c_int {
-                let status = call.contends(lock, Kind::$kind, true, || real(lock $(, $argument)*));
+            $(fn $timed(lock: Lock, deadline: Deadline) -> c_int {
+                let take = |deadline| real(lock, deadline);
+                let status = call.contends((lock, Kind::$kind), $busy, Limit::realtime(deadline), take);
                 call.locked(lock, Kind::$kind, false, status)
-            })*
+            }
+
+            $(fn $clocked(lock: Lock, clock: clockid_t, deadline: Deadline) -> c_int {
+                let take = |deadline| real(lock, clock, deadline);
+                let status = call.contends((lock, Kind::$kind), $busy, Limit::on_chosen(clock, deadline), take);
+                call.locked(lock, Kind::$kind, false, status)
+            })?)?
         )*}
     };
 }
 
 lockers! {
     Mutex: pthread_mutex_lock, pthread_mutex_trylock libc::EBUSY,
-        pthread_mutex_timedlock(deadline: Deadline),
-        pthread_mutex_clocklock(clock: clockid_t, deadline: Deadline);
+        pthread_mutex_timedlock, pthread_mutex_clocklock;
     Writer: pthread_rwlock_wrlock, pthread_rwlock_trywrlock libc::EBUSY,
-        pthread_rwlock_timedwrlock(deadline: Deadline),
-        pthread_rwlock_clockwrlock(clock: clockid_t, deadline: Deadline);
+        pthread_rwlock_timedwrlock, pthread_rwlock_clockwrlock;
     Reader: pthread_rwlock_rdlock, pthread_rwlock_tryrdlock libc::EBUSY,
-        pthread_rwlock_timedrdlock(deadline: Deadline),
-        pthread_rwlock_clockrdlock(clock: clockid_t, deadline: Deadline);
+        pthread_rwlock_timedrdlock, pthread_rwlock_clockrdlock;
     Spin: pthread_spin_lock, pthread_spin_trylock libc::EBUSY;
-    Mutex: mtx_lock, mtx_trylock THREAD_BUSY, mtx_timedlock(deadline: Deadline);
+    Mutex: mtx_lock, mtx_trylock THREAD_BUSY, mtx_timedlock;
 }
 
 /// Declares the functions that initialise, unlock and destroy one kind of lock.
@@ -187,8 +237,11 @@ macro_rules! keepers {
             }
 
             fn $unlock(lock: Lock) -> c_int {
+                explore::changes();
                 call.tell(|thread, site| thread.unlocking(site, lock as usize, || Kind::$kind.checks_owner(lock)));
-                real(lock)
+                let status = real(lock);
+                explore::unlocked(lock as usize);
+                status
             }
 
             /// `mtx_destroy` returns nothing. If that reads as a failure, the next `mtx_init` resets.
@@ -215,6 +268,7 @@ intercept! { call, real;
     }
 
     fn ftrylockfile(stream: Lock) -> c_int {
+        explore::looks();
         let status = real(stream);
         if status == 0 {
             call.tell(|thread, _| thread.acquire(stream as usize));

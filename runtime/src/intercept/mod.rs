@@ -115,12 +115,14 @@ mod new;
 mod once;
 mod opening;
 mod polling;
+mod random;
 mod signalling;
 mod signals;
 mod sockets;
 mod string;
 mod tables;
 mod threads;
+mod time;
 
 /// A call of an interceptor.
 #[derive(Clone, Copy)]

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use super::Call;
 use crate::arch::frames::on_unwind;
 use crate::arch::tls;
+use crate::explore;
 use crate::sys::lock;
 use crate::watch::{Wait, blocked_on};
 
@@ -31,18 +32,20 @@ impl Call {
             control: control as usize,
             routine,
         };
+        explore::looks();
         tls::once::set(&raw const attempt as usize);
         const IN_PROGRESS: u32 = 1;
         // SAFETY: a once control is an `int`, of which glibc sets this bit while a routine runs.
-        let state = unsafe { AtomicU32::from_ptr(control.cast()) }.load(Ordering::Relaxed);
-        let status = match state & IN_PROGRESS {
-            0 => real(attempt_once),
-            _ => blocked_on(
-                self.site,
-                false,
-                |_| Wait::Futex(attempt.control),
-                || real(attempt_once),
-            ),
+        let state = unsafe { AtomicU32::from_ptr(control.cast()) };
+        let is_in_progress = || state.load(Ordering::Relaxed) & IN_PROGRESS != 0;
+        let status = if is_in_progress() {
+            let wait = || {
+                explore::await_once(attempt.control, is_in_progress);
+                real(attempt_once)
+            };
+            blocked_on(self.site, false, |_| Wait::Futex(attempt.control), wait)
+        } else {
+            real(attempt_once)
         };
         self.tell(|thread, _| thread.acquire(attempt.control));
         status
@@ -67,6 +70,7 @@ extern "C" fn attempt_once() {
             thread.calls.pop();
             thread.release(control);
         });
+        explore::notify(control, usize::MAX);
     };
     on_unwind(end, || {
         routine();
@@ -83,9 +87,11 @@ const AWAITED: u32 = RUNNING | 1 << 16;
 
 impl Call {
     fn leaves_guard(self, guard: &AtomicU32, state: u32) {
+        explore::changes();
         self.tell(|thread, _| thread.release(guard.as_ptr() as usize));
         if guard.swap(state, Ordering::Release) == AWAITED {
             lock::wake(guard, i32::MAX);
+            explore::notify(guard.as_ptr() as usize, usize::MAX);
         }
     }
 }
@@ -104,6 +110,7 @@ intercept! { call, real;
 
     /// The guards do without the real functions, which a static C++ library does not export.
     fn __cxa_guard_acquire(guard: &AtomicU32) -> c_int {
+        explore::looks();
         let must_initialise = loop {
             match guard.compare_exchange(UNTRIED, RUNNING, Ordering::Acquire, Ordering::Acquire) {
                 Ok(_) => break true,
@@ -111,6 +118,8 @@ intercept! { call, real;
                 Err(_) => {
                     let _ = guard.compare_exchange(RUNNING, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
                     blocked_on(call.site, false, |_| Wait::Futex(guard.as_ptr() as usize), || {
+                        let is_awaited = || guard.load(Ordering::Relaxed) == AWAITED;
+                        explore::await_notice(guard.as_ptr() as usize, is_awaited);
                         lock::sleep_while(guard, AWAITED);
                         0
                     });

@@ -6,25 +6,32 @@ use libc::{clockid_t, pthread_barrierattr_t};
 
 use super::Call;
 use super::locks::Deadline;
+use crate::explore::{self, Limit};
 use crate::watch::{Wait, blocked_on};
 
 type Object = *mut c_void;
 
 impl Call {
-    fn waits_for_post(
+    /// # Safety
+    ///
+    /// `semaphore` is one, and the limit is as the program gave it.
+    unsafe fn waits_for_post(
         self,
         semaphore: Object,
-        is_timed: bool,
-        wait: impl FnMut() -> c_int,
+        limit: Limit,
+        mut real: impl FnMut(Deadline) -> c_int,
     ) -> c_int {
+        // SAFETY: the caller's promise.
+        let wait = || unsafe {
+            limit.wait(
+                |deadline| explore::await_post(semaphore, deadline),
+                &mut real,
+            )
+        };
+        let need = |_: &mut _| Wait::Semaphore(semaphore as usize);
         self.waited(
             semaphore,
-            blocked_on(
-                self.site,
-                is_timed,
-                |_| Wait::Semaphore(semaphore as usize),
-                wait,
-            ),
+            blocked_on(self.site, limit.is_timed(), need, wait),
         )
     }
 
@@ -51,31 +58,36 @@ intercept! { call, real;
     }
 
     fn sem_post(semaphore: Object) -> c_int {
+        explore::changes();
         call.tell(|thread, site| {
             thread.uses(site, semaphore as usize);
             thread.release(semaphore as usize);
         });
-        real(semaphore)
+        let status = real(semaphore);
+        explore::notify(semaphore as usize, usize::MAX);
+        status
     }
 
     fn sem_wait(semaphore: Object) -> c_int {
-        call.waits_for_post(semaphore, false, || real(semaphore))
+        call.waits_for_post(semaphore, Limit::NONE, |_| real(semaphore))
     }
 
     fn sem_trywait(semaphore: Object) -> c_int {
+        explore::looks();
         call.waited(semaphore, real(semaphore))
     }
 
     fn sem_timedwait(semaphore: Object, deadline: Deadline) -> c_int {
-        call.waits_for_post(semaphore, true, || real(semaphore, deadline))
+        call.waits_for_post(semaphore, Limit::realtime(deadline), |deadline| real(semaphore, deadline))
     }
 
     fn sem_clockwait(semaphore: Object, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.waits_for_post(semaphore, true, || real(semaphore, clock, deadline))
+        call.waits_for_post(semaphore, Limit::on_chosen(clock, deadline), |deadline| real(semaphore, clock, deadline))
     }
 
     /// A thread that sees the count can tell that a post has come.
     fn sem_getvalue(semaphore: Object, value: *mut c_int) -> c_int {
+        explore::looks();
         call.writes(value, size_of::<c_int>());
         call.waited(semaphore, real(semaphore, value))
     }
@@ -97,6 +109,7 @@ intercept! { call, real;
     }
 
     fn pthread_barrier_wait(barrier: Object) -> c_int {
+        explore::changes();
         call.uses(barrier);
         let Some((phase, is_last)) = call.tell(|thread, _| thread.arrive(barrier as usize)).flatten() else {
             // Other processes' arrivals are not seen, so phases cannot be told apart.
@@ -105,8 +118,12 @@ intercept! { call, real;
             call.tell(|thread, _| thread.acquire(barrier as usize));
             return status;
         };
-        if !is_last {
+        let meeting = std::sync::Arc::as_ptr(&phase) as usize;
+        if is_last {
+            explore::notify(meeting, usize::MAX);
+        } else {
             blocked_on(call.site, false, |_| Wait::Barrier(barrier as usize), || {
+                explore::await_notice(meeting, || !phase.is_over());
                 phase.wait();
                 0
             });

@@ -6,6 +6,7 @@ use libc::{clockid_t, pthread_attr_t, pthread_t};
 
 use super::Call;
 use super::locks::Deadline;
+use crate::explore::{self, Limit, Newcomer};
 use crate::thread::{self, Launch, REGISTRY};
 use crate::watch::{Wait, blocked_on};
 
@@ -19,6 +20,8 @@ unsafe extern "C" {
 
 struct Start {
     launch: Launch,
+    /// Null, except under exploration.
+    newcomer: *const Newcomer,
     routine: Routine,
     argument: *mut c_void,
 }
@@ -33,6 +36,9 @@ extern "C" fn start_thread(start: *mut c_void) -> *mut c_void {
         let contents = start.read();
         contents.launch.arrive();
         thread::Thread::try_with(|_| drop(Box::from_raw(start)));
+        if !contents.newcomer.is_null() {
+            Newcomer::arrive(contents.newcomer);
+        }
         contents
     };
     routine(argument)
@@ -50,6 +56,7 @@ impl Call {
         (routine, argument): (Routine, *mut c_void),
         create: impl FnOnce(*mut pthread_t, Routine, *mut c_void) -> c_int,
     ) -> c_int {
+        let newcomer = Newcomer::expected();
         let Some((launch, start)) = self.tell(|thread, site| {
             // SAFETY: the caller's promise.
             let launch = unsafe { Launch::new(thread, site, detached, handle) };
@@ -57,6 +64,9 @@ impl Call {
                 launch,
                 Box::into_raw(Box::new(Start {
                     launch,
+                    newcomer: newcomer
+                        .as_ref()
+                        .map_or(std::ptr::null(), std::ptr::from_ref),
                     routine,
                     argument,
                 })),
@@ -76,15 +86,37 @@ impl Call {
                 launch.failed(thread);
             }
         });
+        if let (0, Some(newcomer)) = (status, &newcomer) {
+            newcomer.welcome();
+        }
         status
     }
 
     /// The handle is looked up first, since another thread may have it as soon as `join` returns.
-    fn joins(self, handle: pthread_t, is_timed: bool, mut join: impl FnMut() -> c_int) -> c_int {
+    /// It is given the time limit. With none at all, it does not wait.
+    ///
+    /// # Safety
+    ///
+    /// The limit is as the program gave it.
+    unsafe fn joins(
+        self,
+        handle: pthread_t,
+        limit: Option<Limit>,
+        mut join: impl FnMut(Deadline) -> c_int,
+    ) -> c_int {
         let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
-        let status = match number {
-            Some(number) => blocked_on(self.site, is_timed, |_| Wait::Join(number), join),
-            None => join(),
+        let status = match (number, limit) {
+            (Some(number), Some(limit)) => {
+                // SAFETY: the caller's promise.
+                let wait = || unsafe {
+                    limit.wait(|deadline| explore::await_end(number, deadline), &mut join)
+                };
+                blocked_on(self.site, limit.is_timed(), |_| Wait::Join(number), wait)
+            }
+            _ => {
+                explore::looks();
+                join(limit.unwrap_or(Limit::NONE).time())
+            }
         };
         if let (0, Some(number)) = (status, number) {
             // SAFETY: the join has succeeded.
@@ -129,23 +161,32 @@ intercept! { call, real;
     }
 
     fn pthread_join(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, false, || real(handle, outcome))
+        call.joins(handle, Some(Limit::NONE), |_| real(handle, outcome))
     }
 
     fn pthread_tryjoin_np(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, true, || real(handle, outcome))
+        call.joins(handle, None, |_| real(handle, outcome))
     }
 
     fn pthread_timedjoin_np(handle: pthread_t, outcome: Outcome, deadline: Deadline) -> c_int {
-        call.joins(handle, true, || real(handle, outcome, deadline))
+        call.joins(handle, Some(Limit::realtime(deadline)), |deadline| real(handle, outcome, deadline))
     }
 
     fn pthread_clockjoin_np(handle: pthread_t, outcome: Outcome, clock: clockid_t, deadline: Deadline) -> c_int {
-        call.joins(handle, true, || real(handle, outcome, clock, deadline))
+        call.joins(handle, Some(Limit::on_chosen(clock, deadline)), |deadline| real(handle, outcome, clock, deadline))
     }
 
     fn thrd_join(handle: pthread_t, outcome: Outcome) -> c_int {
-        call.joins(handle, false, || real(handle, outcome))
+        call.joins(handle, Some(Limit::NONE), |_| real(handle, outcome))
+    }
+
+    fn pthread_cancel(handle: pthread_t) -> c_int {
+        explore::changes();
+        let status = real(handle);
+        if explore::is_on() {
+            explore::cancelled(handle);
+        }
+        status
     }
 
     fn pthread_detach(handle: pthread_t) -> c_int {

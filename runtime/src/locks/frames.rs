@@ -56,6 +56,8 @@ pub(crate) enum Frame {
     Scope,
     /// The loop of libtest that waits for tests.
     Harness,
+    /// Counts a panic that has begun.
+    Panic,
     /// A channel or a task queue, whose locks hand data over by design.
     Channel,
     /// The rest of `std`, and the layers over parking_lot's raw locks.
@@ -186,6 +188,8 @@ fn classify(function: &str, declared: &str) -> Option<Frame> {
         Frame::Wrapper
     } else if is_in(&["test::run_tests", "test::console::run_tests_console"]) {
         Frame::Harness
+    } else if is_in(&["std::panicking::panic_count::increase"]) {
+        Frame::Panic
     } else if is_in(&CHANNELS) {
         Frame::Channel
     } else if is_in(&["std::", "alloc::", "lock_api::", "parking_lot::"]) {

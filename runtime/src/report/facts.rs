@@ -29,6 +29,7 @@ pub(super) fn report_once(key: Key, problem: impl FnOnce(&mut Facts) -> Problem)
 pub(super) fn report(reporter: &mut Reporter, problem: impl FnOnce(&mut Facts) -> Problem) {
     let mut facts = Facts::default();
     let problem = problem(&mut facts);
+    let problem = facts.explored(problem);
     reporter.report(problem, facts.into_threads());
 }
 

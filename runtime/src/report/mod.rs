@@ -8,6 +8,7 @@ mod memory;
 mod naming;
 mod outlet;
 mod reporter;
+mod schedule;
 mod signals;
 mod suppress;
 mod wanted;
@@ -23,6 +24,7 @@ pub(crate) use memory::{conflicts, double_free, failed_allocation};
 pub(crate) use naming::{frames_of, static_memory_at};
 pub(crate) use outlet::OUTLET;
 pub(crate) use reporter::{REPORTER, unobserved};
+pub(crate) use schedule::{cut_short, program_failure};
 pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
 
 use crate::arch::tls;

@@ -206,6 +206,13 @@ impl Outlet {
         self.say(|colour| text::warning(message, colour));
     }
 
+    /// Says that the process stops at the step limit of its schedule.
+    pub(super) fn cut_short(&mut self) {
+        if !self.journal(|| Record::CutShort) {
+            self.warn("the schedule passed its step limit and was cut short");
+        }
+    }
+
     /// Tells the journal that the process stops unchecked.
     pub(super) fn give_up(&mut self, message: &str) {
         self.journal(|| Record::GaveUp {

@@ -6,6 +6,7 @@ use racewarden_report::raw::{Problem, RawEvent};
 
 use super::facts::{Facts, hash, report_once};
 use super::reporter::Reporter;
+use crate::explore;
 use crate::signals::set::name;
 use crate::stacks::Site;
 use crate::thread::Thread;
@@ -47,7 +48,7 @@ pub(crate) fn spoiled_errno(thread: &Thread, entry: Site, signal: c_int) {
     unsafe_call(thread, signal, entry.frames().collect(), true);
 }
 
-/// Prints a crash. It is no finding, as the signal tells of it already.
+/// Prints a crash. Unless a schedule led to it, it is no finding: the signal tells of it already.
 pub(crate) fn crash(reporter: &mut Reporter, thread: &Thread, cause: &str, stack: Vec<u64>) {
     let mut facts = Facts::default();
     let problem = Problem::ProgramFailure {
@@ -55,6 +56,10 @@ pub(crate) fn crash(reporter: &mut Reporter, thread: &Thread, cause: &str, stack
         event: Some(event(&mut facts, thread, stack)),
         other_panics: Vec::new(),
     };
-    reporter.mention(problem, facts.into_threads());
+    if !explore::is_on() {
+        reporter.mention(problem, facts.into_threads());
+    } else if explore::is_first_failure() {
+        reporter.report(facts.explored(problem), facts.into_threads());
+    }
     crate::interface::hooks::before_death();
 }

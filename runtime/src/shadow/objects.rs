@@ -59,6 +59,8 @@ pub(crate) struct Analyses {
     pub is_monitor: bool,
     /// For lock order, if it counts the threads of a Rust scope: how far they have got.
     pub scoped_threads: VectorClock,
+    /// For exploration, if it is an atomic: what a load may read.
+    pub stores: Option<Box<crate::explore::Stores>>,
 }
 
 #[derive(Default)]

@@ -2,7 +2,7 @@
 //! together. A load that has nothing to learn takes no lock, and an address that nothing was ever
 //! released to has no object.
 
-use racewarden_engine::{AccessKind, LoadOrder, Order, StoreOrder};
+use racewarden_engine::{AccessKind, Atomic, LoadOrder, Order, StoreOrder};
 use racewarden_report::raw::Action;
 
 use super::Thread;
@@ -38,6 +38,26 @@ impl Thread {
         self.report_conflicts(site, address, size_of::<T>(), Action::AtomicRead);
         self.after_atomic_load(address, owner);
         value
+    }
+
+    /// A load of an older store, which had `released` this to happens-before and to the lockset
+    /// analysis.
+    pub(crate) fn stale_load(
+        &mut self,
+        site: Site,
+        address: usize,
+        size: usize,
+        order: LoadOrder,
+        released: &[Atomic; 2],
+    ) {
+        let owner = self.before_atomic(site, address, false);
+        released[0].load(&mut self.clocks, order);
+        if let Some(clocks) = self.unlocked_clocks().filter(|_| !owner.is_lock()) {
+            released[1].load(clocks, order);
+        }
+        self.atomic_read(site, address, size);
+        self.report_conflicts(site, address, size, Action::AtomicRead);
+        self.after_atomic_load(address, owner);
     }
 
     #[inline(always)]

@@ -16,7 +16,7 @@ use crate::arch::tls;
 use crate::locks::{self, ThreadLocks};
 use crate::stacks::Site;
 use crate::sys::latch::Backoff;
-use crate::{heap, report, shadow, signals, watch};
+use crate::{explore, heap, report, shadow, signals, watch};
 
 /// Set once the main thread has its state. Until then the loader may still reset thread-locals.
 static STARTED: AtomicBool = AtomicBool::new(false);
@@ -418,6 +418,7 @@ unsafe extern "C" fn exiting(rounds: *mut c_void) {
         return call_at_exit(rounds as usize - 1);
     }
     super::fiber::go_home();
+    explore::changes();
     Thread::try_with(|thread| {
         thread.check_regions();
         thread.abandon_locks();
@@ -429,6 +430,9 @@ unsafe extern "C" fn exiting(rounds: *mut c_void) {
             thread.come_after_all(&mut REGISTRY.lock());
         }
     });
+    if explore::is_on() {
+        explore::thread_ends();
+    }
 }
 
 /// Reports the threads that have ended and that nobody has joined or detached.

@@ -2,6 +2,7 @@
 //! the process waits and nothing from outside can wake one.
 
 use std::collections::BTreeSet;
+use std::ffi::c_int;
 
 use racewarden_engine::LockMode;
 use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
@@ -10,6 +11,7 @@ use racewarden_report::raw::ThreadNumber;
 use super::kernel::{self, Status};
 use super::{Blocked, Wait, dog};
 use crate::locks::frames::{self, Frame};
+use crate::options;
 use crate::report::{self, Warning};
 
 /// A thread, its notice and what the kernel said of it.
@@ -79,6 +81,37 @@ impl Detector {
     }
 }
 
+pub(super) fn is_wanted() -> bool {
+    options::get().report_bugs && options::get().detect_deadlocks
+}
+
+/// Under exploration, reports a cycle among the threads that the scheduler knows to be waiting.
+/// They are given by the kernel's ids.
+pub(crate) fn report_cycle_among(waiting: &[c_int]) {
+    if waiting.is_empty() || !is_wanted() {
+        return;
+    }
+    let mut blocked = dog::blocked_threads();
+    blocked.retain(|thread| waiting.contains(&thread.kernel_id));
+    let graph = wait_for(&blocked);
+    if let Some(cycle) = graph.cycle() {
+        report::deadlock(&blocked, &cycle, &graph, true);
+    }
+}
+
+/// Under exploration, the scheduler knows that each of the `threads` is waiting for another.
+pub(super) fn report_stall(threads: usize) {
+    let blocked = dog::blocked_threads();
+    if is_wanted() && blocked.len() >= threads && nothing_can_wake(&blocked) {
+        let graph = wait_for(&blocked);
+        let cycle = graph.cycle();
+        let members = cycle
+            .clone()
+            .unwrap_or_else(|| (0..blocked.len()).collect());
+        report::deadlock(&blocked, &members, &graph, cycle.is_some());
+    }
+}
+
 /// `None` if the thread is not asleep.
 fn sight(thread: &Blocked) -> Option<Sighting> {
     let mut status = None;
@@ -99,7 +132,7 @@ fn known<T>(answer: Option<T>) -> Option<T> {
 }
 
 fn nothing_can_wake(blocked: &[Blocked]) -> bool {
-    let own = dog::KERNEL_ID.load(std::sync::atomic::Ordering::Relaxed);
+    let own = dog::own_thread();
     let check = || {
         if blocked
             .iter()

@@ -4,13 +4,14 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use rustix::thread::futex;
 use rustix::time::Timespec;
 
-use super::deadlock::Detector;
+use super::deadlock::{self, Detector};
 use super::{Blocked, snapshot};
-use crate::options;
+use crate::explore::{self, Monitor, Sight};
 use crate::report::{self, Warning};
 use crate::sys::lock;
 use crate::thread::{self, REGISTRY};
@@ -29,7 +30,7 @@ const LEAVING: u32 = 3;
 
 static STATE: AtomicU32 = AtomicU32::new(ABSENT);
 static HANDLE: AtomicU64 = AtomicU64::new(0);
-pub(super) static KERNEL_ID: AtomicI32 = AtomicI32::new(0);
+static KERNEL_ID: AtomicI32 = AtomicI32::new(0);
 
 /// How many of the program's threads have started and not ended.
 static THREADS: AtomicUsize = AtomicUsize::new(0);
@@ -46,7 +47,7 @@ fn change_state(from: u32, to: u32) -> bool {
 
 /// Called by a busy thread.
 #[inline]
-pub(super) fn start() {
+pub(crate) fn start() {
     if STATE.load(Ordering::Relaxed) == ABSENT && change_state(ABSENT, WATCHING) {
         // The new thread inherits the mask that blocks every signal.
         report::unobserved(|| {
@@ -59,6 +60,11 @@ pub(super) fn start() {
             }
         });
     }
+}
+
+/// The kernel's id for the watchdog, once it runs.
+pub(crate) fn own_thread() -> i32 {
+    KERNEL_ID.load(Ordering::Relaxed)
 }
 
 pub(super) fn ask_for_snapshot() {
@@ -115,16 +121,36 @@ extern "C" fn watch(_: *mut c_void) -> *mut c_void {
     );
     let _ = rustix::thread::set_name(c"racewarden");
     let mut detector = Detector::default();
+    let mut monitor = explore::is_on().then(Monitor::default);
+    let mut last_look = Instant::now();
     loop {
-        let _ = futex::wait(&STATE, futex::Flags::PRIVATE, WATCHING, Some(&ROUND));
+        let pause = monitor.as_ref().map_or(ROUND, Monitor::pause);
+        let _ = futex::wait(&STATE, futex::Flags::PRIVATE, WATCHING, Some(&pause));
         match STATE.load(Ordering::Acquire) {
             LEAVING => return null_mut(),
             SNAPSHOT_WANTED => {
                 snapshot::take();
                 STATE.store(WATCHING, Ordering::Release);
             }
-            _ if !(options::get().report_bugs && options::get().detect_deadlocks) => {}
-            _ => detector.look(blocked_threads(), THREADS.load(Ordering::Relaxed)),
+            _ => {
+                // A thread that is only waiting for its turn has a notice too.
+                let is_due = match monitor.as_mut().map(Monitor::round) {
+                    None => true,
+                    Some(Sight::Progress) => false,
+                    Some(Sight::Stall { is_total }) => {
+                        if is_total {
+                            deadlock::report_stall(THREADS.load(Ordering::Relaxed));
+                        }
+                        ROUND
+                            .try_into()
+                            .is_ok_and(|round: Duration| last_look.elapsed() >= round)
+                    }
+                };
+                if is_due && deadlock::is_wanted() {
+                    detector.look(blocked_threads(), THREADS.load(Ordering::Relaxed));
+                    last_look = Instant::now();
+                }
+            }
         }
     }
 }

@@ -1,11 +1,16 @@
-//! What the kernel says of this process, from /proc (see proc(5)).
+//! What the kernel says of this process, from /proc (see proc(5)). Nothing here changes `errno` or
+//! acts on a cancellation.
 
 use std::ffi::c_int;
-use std::fs;
+use std::mem::MaybeUninit;
+
+use rustix::fs::{self, Mode, OFlags, RawDir};
+
+use crate::sys;
 
 /// One thread's status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Status {
+pub(crate) struct Status {
     state: char,
     /// How often it has left the processor. If that is the same later, it has not run meanwhile.
     switches: u64,
@@ -14,11 +19,25 @@ pub(super) struct Status {
 }
 
 impl Status {
-    pub(super) fn of(thread: c_int) -> Option<Self> {
-        // A thread's name need not be UTF-8.
-        Self::parse(&String::from_utf8_lossy(
-            &fs::read(format!("/proc/self/task/{thread}/status")).ok()?,
-        ))
+    pub(crate) fn of(thread: c_int) -> Option<Self> {
+        Self::read(&format!("/proc/self/task/{thread}/status"))
+    }
+
+    /// The calling thread's.
+    pub(crate) fn own() -> Option<Self> {
+        Self::read("/proc/thread-self/status")
+    }
+
+    fn read(path: &str) -> Option<Self> {
+        let file = fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty()).ok()?;
+        let mut text = Vec::new();
+        loop {
+            text.reserve(4096);
+            if rustix::io::read(&file, rustix::buffer::spare_capacity(&mut text)).ok()? == 0 {
+                // A thread's name need not be UTF-8.
+                return Self::parse(&String::from_utf8_lossy(&text));
+            }
+        }
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -33,17 +52,17 @@ impl Status {
         })
     }
 
-    pub(super) fn is_asleep(self) -> bool {
+    pub(crate) fn is_asleep(self) -> bool {
         self.state == 'S'
     }
 
-    pub(super) fn has_ended(self) -> bool {
+    pub(crate) fn has_ended(self) -> bool {
         matches!(self.state, 'Z' | 'X')
     }
 
     /// Whether a handler could run while every thread is blocked. A fault comes from a thread that
     /// runs, and glibc sends its own two signals from one.
-    pub(super) fn may_run_a_handler(self) -> bool {
+    pub(crate) fn may_run_a_handler(self) -> bool {
         use libc::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGPIPE, SIGSEGV, SIGSYS, SIGTRAP};
         let harmless = [
             SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGPIPE, SIGSEGV, SIGSYS, SIGTRAP, 32, 33,
@@ -54,11 +73,28 @@ impl Status {
 }
 
 /// The ids of all threads.
-pub(super) fn threads() -> Option<Vec<c_int>> {
-    let entries = fs::read_dir("/proc/self/task").ok()?;
-    entries
-        .map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .collect()
+pub(crate) fn threads() -> Option<Vec<c_int>> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let folder = fs::open("/proc/self/task", flags, Mode::empty()).ok()?;
+    let mut buffer = vec![MaybeUninit::uninit(); 4096];
+    let (mut entries, mut ids) = (RawDir::new(folder, &mut buffer), Vec::new());
+    while let Some(entry) = entries.next() {
+        ids.extend(entry.ok()?.file_name().to_str().ok()?.parse::<c_int>().ok());
+    }
+    Some(ids)
+}
+
+/// How much processor time a thread has used. `None` if it is gone.
+pub(crate) fn processor_time(thread: c_int) -> Option<libc::timespec> {
+    // The id that `pthread_getcpuclockid` makes: `CPUCLOCK_PERTHREAD_MASK | CPUCLOCK_SCHED`.
+    const OF_THREAD: libc::clockid_t = 4 | 2;
+    let (errno, mut time) = (sys::errno(), MaybeUninit::uninit());
+    // SAFETY: the time is read only if the call has filled it in.
+    unsafe {
+        let status = libc::clock_gettime(!thread << 3 | OF_THREAD, time.as_mut_ptr());
+        sys::set_errno(errno);
+        (status == 0).then(|| time.assume_init())
+    }
 }
 
 #[cfg(test)]

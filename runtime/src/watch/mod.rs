@@ -5,7 +5,7 @@
 
 mod deadlock;
 mod dog;
-mod kernel;
+pub(crate) mod kernel;
 mod snapshot;
 
 use std::ffi::c_int;
@@ -15,7 +15,8 @@ use racewarden_engine::LockMode;
 use racewarden_report::raw::ThreadNumber;
 use smallvec::SmallVec;
 
-pub(crate) use dog::{forked, thread_ended, thread_started};
+pub(crate) use deadlock::report_cycle_among;
+pub(crate) use dog::{forked, own_thread, start, thread_ended, thread_started};
 pub(crate) use snapshot::{install as take_snapshots, signal as snapshot_signal};
 
 use crate::arch::frames::on_unwind;

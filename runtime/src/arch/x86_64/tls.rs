@@ -103,3 +103,8 @@ thread_word! {
     /// Not 0 while the child of a `vfork` has these words. See `thread::loan`.
     lent
 }
+
+thread_word! {
+    /// What the scheduler knows the thread as, under exploration. Its fibers share it.
+    actor
+}
