@@ -1,8 +1,10 @@
 //! Benchmarks and other chores.
 
 mod bench;
+mod check_traces;
 mod collisions;
 mod compile;
+mod fuzz;
 mod limits;
 mod lock_bench;
 mod measure;
@@ -21,6 +23,10 @@ use clap::Parser;
 enum Chore {
     /// Measure time and memory beside the plain build, empty hooks and ThreadSanitizer
     Bench(bench::Options),
+    /// Check `racewarden analyze` on a folder of traces with known answers
+    CheckTraces(check_traces::Options),
+    /// Give a trace parser random and damaged input
+    Fuzz(fuzz::Options),
     /// Count the races that are missed when both accesses come at the same instant
     Collisions,
     /// Go to the documented limits, soak, and stress forks and signals
@@ -40,6 +46,8 @@ enum Chore {
 fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
+        Chore::CheckTraces(options) => check_traces::run(&options),
+        Chore::Fuzz(options) => fuzz::run(&options),
         Chore::Collisions => collisions::run(),
         Chore::Limits(options) => limits::run(&options),
         Chore::LockBench => lock_bench::run(),

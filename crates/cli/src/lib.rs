@@ -8,6 +8,7 @@ mod exit;
 mod judging;
 mod launches;
 mod session;
+mod traces;
 
 use std::process::ExitCode;
 

@@ -13,6 +13,7 @@
 mod atomic;
 mod barrier;
 mod cell;
+mod channel;
 mod clock;
 mod holds;
 mod ids;
@@ -20,6 +21,7 @@ mod lock;
 pub mod lock_order;
 pub mod lockset;
 mod order;
+mod past;
 #[cfg(any(test, feature = "reference"))]
 pub mod reference;
 mod released;
@@ -31,10 +33,12 @@ pub mod weak;
 pub use atomic::Atomic;
 pub use barrier::Barrier;
 pub use cell::{AccessKind, Bytes, Cell, WORD_BYTES};
+pub use channel::{Channel, Impossible};
 pub use clock::{Epoch, Stamp, ThreadId, VectorClock};
 pub use holds::{Hold, Holds, LockId};
 pub use ids::IdPool;
 pub use lock::{Lock, LockMode};
 pub use order::{LoadOrder, Order, StoreOrder};
+pub use past::Past;
 pub use released::Released;
 pub use thread::ThreadClocks;

@@ -1,7 +1,7 @@
 //! Decides when two findings of one build are the same problem.
 
 use crate::locking::Class;
-use crate::{Finding, Frame, Kind, Stack};
+use crate::{Finding, Frame, Kind, Memory, Stack};
 
 /// The key by which a problem is reported once: its kind and its sites, in no order.
 ///
@@ -27,6 +27,12 @@ impl Finding {
     pub fn identity(&self) -> Identity {
         let mut sites: Vec<_> = self.events().map(|stack| self.site_of(stack)).collect();
         self.arrange(&mut sites);
+        // Where a trace gives no location, only the variable tells problems apart.
+        if let Some(Memory::Global { name, size: 0, .. }) = self.place.as_ref().map(|it| &it.memory)
+            && self.events().any(|it| it.frames == [Frame::unknown()])
+        {
+            sites.push(vec![Position::Global(name.clone())]);
+        }
         Identity {
             kind: self.kind,
             sites,

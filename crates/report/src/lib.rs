@@ -15,6 +15,7 @@ mod identity;
 pub mod journal;
 mod locking;
 mod names;
+pub mod naming;
 pub mod raw;
 mod raw_schedule;
 pub mod replay;

@@ -61,6 +61,10 @@ pub enum Incomplete {
     Deadlocked,
     /// Every schedule of a program or a test reached the step limit.
     CutShort,
+    /// A trace ends before its process did.
+    Truncated,
+    /// A trace has more findings than are kept.
+    TooManyFindings,
     /// The program could not be built or started, or its findings could not be gathered.
     Failed,
 }
@@ -76,6 +80,12 @@ pub struct Stats {
     /// The problems that suppressions hid.
     #[serde(skip_serializing_if = "is_zero")]
     pub suppressed: u64,
+    /// The events that were read from traces.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub events: Option<u64>,
+    /// The variables of those traces that have a data race, however findings are merged.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub racy_variables: Option<u64>,
     /// The schedules that were explored.
     #[serde(skip_serializing_if = "is_zero")]
     pub schedules: u64,
@@ -94,6 +104,10 @@ impl Stats {
         self.processes = self.processes.saturating_add(other.processes);
         self.damaged_records = self.damaged_records.saturating_add(other.damaged_records);
         self.suppressed = self.suppressed.saturating_add(other.suppressed);
+        let sum =
+            |counts: [Option<u64>; 2]| counts.into_iter().flatten().reduce(u64::saturating_add);
+        self.events = sum([self.events, other.events]);
+        self.racy_variables = sum([self.racy_variables, other.racy_variables]);
         self.schedules = self.schedules.saturating_add(other.schedules);
         self.schedules_cut_short =
             (self.schedules_cut_short).saturating_add(other.schedules_cut_short);
@@ -201,6 +215,8 @@ impl fmt::Display for Incomplete {
             Self::Interrupted => "the run was interrupted",
             Self::Deadlocked => "a suppressed deadlock ended a process",
             Self::CutShort => "every schedule of a program or test was cut short",
+            Self::Truncated => "a trace is truncated",
+            Self::TooManyFindings => "there are more findings than are listed",
             Self::Failed => "the run failed",
         })
     }

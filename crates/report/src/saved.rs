@@ -1,5 +1,6 @@
 //! Reads text files as editors, shells and other systems save them.
 
+use std::char::REPLACEMENT_CHARACTER;
 use std::fs;
 use std::io;
 use std::path::Path;
@@ -16,32 +17,76 @@ pub fn read(path: &Path) -> io::Result<String> {
     fs::read(path).map(decode)
 }
 
-/// The same for bytes. Every format begins with ASCII, whose zero bytes show the wider encodings.
+/// A way to save Unicode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Encoding {
+    Utf8,
+    Utf16 { is_big_endian: bool },
+    Utf32 { is_big_endian: bool },
+}
+
+impl Encoding {
+    /// The encoding of a text that starts so. Every format begins with ASCII, whose zero bytes show
+    /// the wider encodings.
+    pub fn of(start: &[u8]) -> Self {
+        let is_big_endian = matches!(start, [0 | 0xfe, ..]);
+        match start {
+            [0xff, 0xfe, 0, 0, ..]
+            | [1..=0xff, 0, 0, 0, ..]
+            | [0, 0, 0xfe, 0xff, ..]
+            | [0, 0, 0, 1..=0xff, ..] => Self::Utf32 { is_big_endian },
+            [0xff, 0xfe, ..] | [1..=0xff, 0, ..] | [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => {
+                Self::Utf16 { is_big_endian }
+            }
+            _ => Self::Utf8,
+        }
+    }
+
+    /// The text of `bytes`, with any marks left in.
+    pub fn decode(self, bytes: &[u8]) -> String {
+        match self {
+            Self::Utf8 => String::from_utf8_lossy(bytes).into_owned(),
+            Self::Utf16 { is_big_endian } => {
+                let units = units::<2>(bytes, is_big_endian).map(|unit| unit as u16);
+                (char::decode_utf16(units).map(|it| it.unwrap_or(REPLACEMENT_CHARACTER))).collect()
+            }
+            Self::Utf32 { is_big_endian } => units::<4>(bytes, is_big_endian)
+                .map(|unit| char::from_u32(unit).unwrap_or(REPLACEMENT_CHARACTER))
+                .collect(),
+        }
+    }
+
+    /// Of some whole units of a wider encoding, how many bytes can be decoded without the next.
+    pub fn whole_characters(self, bytes: &[u8]) -> usize {
+        let last = match self {
+            Self::Utf16 { is_big_endian } => units::<2>(bytes, is_big_endian).next_back(),
+            _ => None,
+        };
+        let is_high_surrogate = matches!(last, Some(0xd800..0xdc00));
+        bytes.len() - 2 * usize::from(is_high_surrogate)
+    }
+}
+
+fn units<const N: usize>(
+    bytes: &[u8],
+    is_big_endian: bool,
+) -> impl DoubleEndedIterator<Item = u32> {
+    bytes.as_chunks::<N>().0.iter().map(move |&(mut unit)| {
+        if !is_big_endian {
+            unit.reverse();
+        }
+        (unit.iter()).fold(0, |unit, &byte| unit << 8 | u32::from(byte))
+    })
+}
+
+/// The same as [`read`], for bytes.
 pub fn decode(bytes: Vec<u8>) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units = bytes.as_chunks().0.iter().map(|&pair| unit(pair));
-        let characters = char::decode_utf16(units);
-        characters
-            .map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect()
-    };
-    let utf32 = |unit: fn([u8; 4]) -> u32| {
-        let characters = bytes
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&four| char::from_u32(unit(four)));
-        characters
-            .map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect()
-    };
-    let mut text: String = match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] | [1..=0xff, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=0xff, ..] => utf32(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()),
+    let mut text = match Encoding::of(&bytes) {
+        Encoding::Utf8 => {
+            String::from_utf8(bytes).unwrap_or_else(|error| Encoding::Utf8.decode(error.as_bytes()))
+        }
+        encoding => encoding.decode(&bytes),
     };
     text.truncate(text.trim_end_matches(END_OF_FILE_MARK).len());
     text.drain(..text.len() - text.trim_start_matches(BYTE_ORDER_MARK).len());

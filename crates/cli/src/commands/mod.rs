@@ -1,7 +1,9 @@
 //! The subcommands of `racewarden`, one a file.
 
+mod analyze;
 pub mod cc;
 mod completions;
+mod convert;
 mod doctor;
 mod flags;
 mod gate;
@@ -44,6 +46,12 @@ enum Command {
     /// Run a command, or one source file, and report what its processes find
     #[command(after_help = run::HELP, override_usage = run::USAGE)]
     Run(run::Args),
+    /// Analyse traces: recordings, JSON Lines, STD, RapidBin or RoadRunner logs
+    #[command(after_help = analyze::HELP)]
+    Analyze(analyze::Args),
+    /// Write a trace as JSON Lines
+    #[command(after_help = convert::HELP)]
+    Convert(convert::Args),
     /// Merge results files, and fail on the findings that are not in the baseline
     #[command(after_help = gate::HELP)]
     Gate(gate::Args),
@@ -73,6 +81,8 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
         Command::Rustc(args) => rustc::execute(args.args),
         Command::Flags(args) => flags::execute(&args),
         Command::Run(args) => run::execute(&args),
+        Command::Analyze(args) => analyze::execute(&args),
+        Command::Convert(args) => convert::execute(&args),
         Command::Gate(args) => gate::execute(&args),
         Command::Report(args) => report::execute(&args),
         Command::Doctor(args) => doctor::execute(&args),

@@ -4,7 +4,7 @@
 mod explore;
 mod options;
 mod processes;
-mod results_file;
+pub mod results_file;
 mod signals;
 mod timeout;
 mod workspace;
@@ -15,14 +15,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use racewarden_gate::{Policy, Standing, repository};
+use racewarden_gate::{Policy, Standing, Verdict, repository};
 use racewarden_report::journal::{self, Gatherer};
 use racewarden_report::results::{Incomplete, Results};
 use racewarden_report::suppress::Rule;
 use racewarden_report::{Finding, text};
 
 pub use explore::Subject;
-pub use options::Options;
+pub use options::{LockOrder, Options};
 use processes::Supervisor;
 use workspace::Workspace;
 
@@ -69,23 +69,7 @@ impl<'a> Session<'a> {
             }
         };
         results.status = status.map(exit::as_shell_reports);
-        results.root = repository::root().map(|root| root.to_string_lossy().into_owned());
-        let verdict = policy.verdict(&results.findings);
-
-        let colour = console::colour();
-        console::print(&text::closing(&results, colour));
-        if verdict.hides_deadlock {
-            console::print(&text::warning(judging::HIDDEN_DEADLOCK, colour));
-        }
-        if status.is_some() {
-            console::print(&text::summary(&results, colour));
-            if policy.baseline.is_some() || verdict.tolerated > 0 {
-                console::print(&format!(
-                    "racewarden: {}\n",
-                    judging::counts(&policy, &verdict)
-                ));
-            }
-        }
+        let verdict = conclude(&mut results, &policy, status.is_some());
         if results.incomplete == Some(Incomplete::NothingChecked) {
             console::print(&format!("help: {how_to_instrument}\n"));
         }
@@ -233,8 +217,31 @@ impl<'a> Session<'a> {
     }
 }
 
+/// Judges the results, and prints what follows the findings. That includes a summary if anything
+/// `has_run`.
+pub fn conclude(results: &mut Results, policy: &Policy, has_run: bool) -> Verdict {
+    results.root = repository::root().map(|root| root.to_string_lossy().into_owned());
+    let verdict = policy.verdict(&results.findings);
+
+    let colour = console::colour();
+    console::print(&text::closing(results, colour));
+    if verdict.hides_deadlock {
+        console::print(&text::warning(judging::HIDDEN_DEADLOCK, colour));
+    }
+    if has_run {
+        console::print(&text::summary(results, colour));
+        if policy.baseline.is_some() || verdict.tolerated > 0 {
+            console::print(&format!(
+                "racewarden: {}\n",
+                judging::counts(policy, &verdict)
+            ));
+        }
+    }
+    verdict
+}
+
 /// Prints the findings that are not known.
-fn show(findings: &[Finding], policy: &Policy) {
+pub fn show(findings: &[Finding], policy: &Policy) {
     for finding in findings
         .iter()
         .filter(|it| policy.standing(it) != Standing::Known)

@@ -39,7 +39,7 @@ fn append(path: &Path, results: &Results) -> io::Result<()> {
 }
 
 /// Whether whatever is written there stays, as on a pipe or `/dev/stdout`.
-fn is_stream(path: &Path) -> bool {
+pub fn is_stream(path: &Path) -> bool {
     let names_descriptor = ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc/self/fd"];
     names_descriptor.iter().any(|start| path.starts_with(start))
         || path

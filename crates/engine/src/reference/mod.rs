@@ -2,15 +2,17 @@
 //!
 //! Any store of shadow cells can be put through the same test by implementing [`Memory`].
 
+#[allow(missing_docs)]
 mod execution;
+#[allow(missing_docs)]
 mod naive;
 mod replay;
 
 use proptest::test_runner::{Config, RngSeed, TestCaseError, TestRunner};
 
 use crate::{AccessKind, ThreadClocks};
-use execution::Execution;
-use naive::Naive;
+pub use execution::{ATOMICS, Execution, Op, Step};
+pub use naive::{Naive, Verdict};
 use replay::Replay;
 
 /// The size of the memory that random executions touch.
@@ -31,7 +33,7 @@ pub struct Access {
 }
 
 impl Access {
-    fn bytes(self) -> ByteSet {
+    pub(crate) fn bytes(self) -> ByteSet {
         ByteSet::MAX >> (MEMORY_BYTES - self.size) << self.offset
     }
 }

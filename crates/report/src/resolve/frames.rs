@@ -1,6 +1,6 @@
 //! Turns a stack of return addresses into the frames that a report shows.
 
-use racewarden_symbolize::{Code, Module, Symbolizer};
+use racewarden_symbolize::{Module, Symbolizer};
 
 use super::origin;
 use crate::Frame;
@@ -16,8 +16,8 @@ pub fn shortening(stack: &[u64]) -> Option<String> {
     ))
 }
 
-/// Names a stack, leaving out the runtime and the start-up code that calls `main`.
-pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec<Frame> {
+/// The calls of a stack and their modules, leaving out the start-up code that calls `main`.
+pub fn calls<'a>(modules: &'a [Module], stack: &[u64]) -> Vec<(u64, Option<&'a Module>)> {
     let call_before = |address: &u64| {
         let call = address.saturating_sub(1);
         (call, modules.iter().find(|module| module.contains(call)))
@@ -31,16 +31,11 @@ pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec
     {
         calls.pop();
     }
-    let mut frames = Vec::new();
-    for (call, module) in calls {
-        match module {
-            Some(module) => frames.extend(of_call(symbolizer.code(module, call), module, call)),
-            None => frames.push(Frame {
-                offset: Some(call),
-                ..Frame::default()
-            }),
-        }
-    }
+    calls
+}
+
+/// Makes a stack of the frames of its calls, with what only their neighbours show.
+pub fn complete(mut frames: Vec<Frame>) -> Vec<Frame> {
     if let [.., callee, outermost] = &frames[..]
         && origin::is_rust_entry(outermost, callee)
     {
@@ -50,7 +45,15 @@ pub fn of(symbolizer: &mut Symbolizer, modules: &[Module], stack: &[u64]) -> Vec
     frames
 }
 
-fn of_call(code: Code, module: &Module, call: u64) -> Vec<Frame> {
+/// The frames of one call, innermost first. One in the runtime has none.
+pub fn of_call(symbolizer: &mut Symbolizer, module: Option<&Module>, call: u64) -> Vec<Frame> {
+    let Some(module) = module else {
+        return vec![Frame {
+            offset: Some(call),
+            ..Frame::default()
+        }];
+    };
+    let code = symbolizer.code(module, call);
     if let Some(function) = origin::intercepted(&code) {
         return vec![Frame {
             function: Some(function),

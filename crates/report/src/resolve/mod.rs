@@ -1,7 +1,7 @@
 //! Gives names to the addresses of a raw finding.
 
 mod descriptors;
-mod frames;
+pub(crate) mod frames;
 mod locks;
 mod notes;
 mod origin;
@@ -10,6 +10,7 @@ mod signals;
 
 use racewarden_symbolize::{Module, Symbolizer};
 
+use crate::naming::{self, Files, Names};
 use crate::raw::{self, Action, Problem, RawAccess, RawEvent, RawFinding, Region, ThreadNumber};
 use crate::{Edge, Finding, Kind, Memory, Place, Stack, Thread, Waiter, fingerprint, source};
 
@@ -30,94 +31,86 @@ impl Resolver {
         }
     }
 
+    fn files<'a>(&'a mut self, modules: &'a [Module]) -> Files<'a> {
+        let symbolizer = &mut self.symbolizer;
+        Files {
+            symbolizer,
+            modules,
+        }
+    }
+
     /// The frames of some return addresses, as a finding would show them.
     pub fn frames(&mut self, modules: &[Module], stack: &[u64]) -> Vec<crate::Frame> {
-        frames::of(&mut self.symbolizer, modules, stack)
+        self.files(modules).frames(stack)
     }
 
     /// What lies at `address`, if that is in a module.
     pub fn static_memory(&mut self, modules: &[Module], address: u64) -> Option<Memory> {
-        static_memory(&mut self.symbolizer, modules, address)
+        self.files(modules).memory(address)
     }
 
     /// Names everything in `raw` as well as the program's files allow.
     pub fn resolve(&mut self, raw: &RawFinding) -> Finding {
-        self.name(raw, &raw.problem, None)
-    }
-
-    fn name(
-        &mut self,
-        raw: &RawFinding,
-        problem: &Problem,
-        schedule: Option<&raw::RawSchedule>,
-    ) -> Finding {
-        let draft = Draft {
-            schedule,
-            symbolizer: &mut self.symbolizer,
-            raw,
-            stacks: Vec::new(),
-            threads: Vec::new(),
-            edges: Vec::new(),
-            waiters: Vec::new(),
-            notes: Vec::new(),
-        };
-        match problem {
-            Problem::DataRace {
-                access,
-                earlier,
-                place,
-            } => draft.conflict(Kind::DataRace, access, earlier, place),
-            Problem::LocksetViolation {
-                access,
-                earlier,
-                place,
-            } => draft.conflict(Kind::LocksetViolation, access, earlier, place),
-            Problem::UseAfterFree { access, block } => draft.use_after_free(access, block),
-            Problem::DoubleFree { free, block } => draft.double_free(free, block),
-            Problem::LockOrderInversion { edges } => draft.inversion(edges),
-            Problem::Deadlock { waiters, is_cycle } => draft.deadlock(waiters, *is_cycle),
-            Problem::LockMisuse {
-                misuse,
-                event,
-                lock,
-                related,
-            } => draft.misuse(*misuse, event, lock, related.as_ref()),
-            Problem::ThreadLeak { thread } => draft.thread_leak(*thread),
-            Problem::SignalUnsafeCall {
-                signal,
-                event,
-                spoils_errno,
-            } => draft.signal_unsafe_call(signal, event, *spoils_errno),
-            Problem::ProgramFailure {
-                cause,
-                event,
-                other_panics,
-            } => draft.program_failure(cause, event.as_ref(), other_panics),
-            Problem::Explored { problem, schedule } => self.name(raw, problem, Some(schedule)),
-            Problem::Snapshot { waiters } => draft.snapshot(waiters),
-        }
+        naming::resolve(raw, &mut self.files(&raw.modules))
     }
 }
 
-fn static_memory(symbolizer: &mut Symbolizer, modules: &[Module], address: u64) -> Option<Memory> {
-    let module = modules.iter().find(|it| it.contains(address))?;
-    Some(match symbolizer.global(module, address) {
-        Some(global) => Memory::Global {
-            name: global.name,
-            module: Some(module.file().to_string_lossy().into_owned()),
-            size: global.size,
-            offset: global.offset,
-        },
-        None => Memory::Module {
-            module: module.file().to_string_lossy().into_owned(),
-            offset: module.offset(address),
-        },
-    })
+pub(crate) fn name(
+    names: &mut dyn Names,
+    raw: &RawFinding,
+    problem: &Problem,
+    schedule: Option<&raw::RawSchedule>,
+) -> Finding {
+    let draft = Draft {
+        schedule,
+        names,
+        raw,
+        stacks: Vec::new(),
+        threads: Vec::new(),
+        edges: Vec::new(),
+        waiters: Vec::new(),
+        notes: Vec::new(),
+    };
+    match problem {
+        Problem::DataRace {
+            access,
+            earlier,
+            place,
+        } => draft.conflict(Kind::DataRace, access, earlier, place),
+        Problem::LocksetViolation {
+            access,
+            earlier,
+            place,
+        } => draft.conflict(Kind::LocksetViolation, access, earlier, place),
+        Problem::UseAfterFree { access, block } => draft.use_after_free(access, block),
+        Problem::DoubleFree { free, block } => draft.double_free(free, block),
+        Problem::LockOrderInversion { edges } => draft.inversion(edges),
+        Problem::Deadlock { waiters, is_cycle } => draft.deadlock(waiters, *is_cycle),
+        Problem::LockMisuse {
+            misuse,
+            event,
+            lock,
+            related,
+        } => draft.misuse(*misuse, event, lock, related.as_ref()),
+        Problem::ThreadLeak { thread } => draft.thread_leak(*thread),
+        Problem::SignalUnsafeCall {
+            signal,
+            event,
+            spoils_errno,
+        } => draft.signal_unsafe_call(signal, event, *spoils_errno),
+        Problem::ProgramFailure {
+            cause,
+            event,
+            other_panics,
+        } => draft.program_failure(cause, event.as_ref(), other_panics),
+        Problem::Explored { problem, schedule } => name(draft.names, raw, problem, Some(schedule)),
+        Problem::Snapshot { waiters } => draft.snapshot(waiters),
+    }
 }
 
 /// A finding in the making. The problem's own events are added first, and context after them.
 struct Draft<'a> {
-    symbolizer: &'a mut Symbolizer,
+    names: &'a mut dyn Names,
     raw: &'a RawFinding,
     schedule: Option<&'a raw::RawSchedule>,
     stacks: Vec<Stack>,
@@ -225,7 +218,7 @@ impl Draft<'_> {
             role: role.to_owned(),
             thread: thread.unwrap_or_else(|| "unknown".into()),
             thread_number: event.thread,
-            frames: frames::of(self.symbolizer, &self.raw.modules, &event.stack),
+            frames: self.names.frames(&event.stack),
             ..Stack::default()
         }
     }
@@ -264,8 +257,7 @@ impl Draft<'_> {
                 Memory::Stack { thread }
             }
             Region::Descriptor { number, opened } => self.descriptor(*number, opened.as_ref()),
-            Region::Other => static_memory(self.symbolizer, &self.raw.modules, address)
-                .unwrap_or(Memory::Mapping),
+            Region::Other => self.names.memory(address).unwrap_or(Memory::Mapping),
         };
         Place { address, memory }
     }
@@ -326,9 +318,7 @@ impl Draft<'_> {
             notes: self.notes,
             count: 1,
         };
-        crate::rust::name_test(&mut finding, self.raw, |stack| {
-            frames::of(self.symbolizer, &self.raw.modules, stack)
-        });
+        crate::rust::name_test(&mut finding, self.raw, |stack| self.names.frames(stack));
         finding.fingerprint = fingerprint::of(&finding);
         finding
     }

@@ -56,8 +56,14 @@ pub fn usage(usage: &Usage) -> String {
 /// The line that closes a run, with its line feed: `racewarden: 2 findings (2 data-race) in 1 process`.
 pub fn summary(results: &Results, colour: bool) -> String {
     let kinds: Vec<_> = results.findings.iter().map(|it| it.kind).collect();
-    let processes = counted(results.stats.processes, "process", "processes");
-    let mut text = format!("{} in {processes}", tally(&kinds));
+    let checked = match results.stats.events {
+        Some(events) => counted(events, "event", "events"),
+        None => counted(results.stats.processes, "process", "processes"),
+    };
+    let mut text = format!("{} in {checked}", tally(&kinds));
+    if let Some(count @ 1..) = results.stats.racy_variables {
+        text += &format!(", {}", counted(count, "racy variable", "racy variables"));
+    }
     if results.stats.schedules > 0 {
         text += &format!(
             ", {}",

@@ -197,6 +197,7 @@ impl<'a> Words<'a> {
             _ => format!("{} into", bytes(offset)),
         };
         Some(match &place.memory {
+            Memory::Global { size: 0, .. } => return None,
             Memory::Global { size, .. } if Some(*size) == self.finding.access_size => return None,
             Memory::Global {
                 name, size, offset, ..

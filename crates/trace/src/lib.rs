@@ -1,0 +1,21 @@
+//! Reads traces of several formats, and replays them through the engine. `docs/traces.md` describes
+//! the formats.
+//!
+//! A reader turns its format into batches of the same events, and fills in the `names` of their
+//! numbers. [`Analysis`] gives the events to `replay`, and [`convert`] writes them out again. Neither
+//! keeps an event, so memory follows what the trace mentions and not its length.
+
+#![forbid(unsafe_code)]
+
+mod analysis;
+mod convert;
+mod error;
+mod findings;
+pub mod limits;
+mod names;
+mod read;
+mod replay;
+
+pub use analysis::{Analysis, Options};
+pub use convert::{Converted, convert};
+pub use error::Error;
