@@ -4,11 +4,13 @@ mod bench;
 mod check_traces;
 mod collisions;
 mod compile;
+mod dist;
 mod fuzz;
 mod limits;
 mod lock_bench;
 mod measure;
 mod merge_bench;
+mod packaging;
 mod process;
 mod real_programs;
 mod rust_crates;
@@ -29,12 +31,16 @@ enum Chore {
     Fuzz(fuzz::Options),
     /// Count the races that are missed when both accesses come at the same instant
     Collisions,
+    /// Make an archive of the commands, the runtime, the header and files for build systems
+    Dist(dist::Options),
     /// Go to the documented limits, soak, and stress forks and signals
     Limits(limits::Options),
     /// Measure how time and memory grow with the number of locks
     LockBench,
     /// Measure how the gate's time grows with the number of results files
     MergeBench(merge_bench::Options),
+    /// Check that each way to install Racewarden works outside the checkout
+    Packaging(packaging::Options),
     /// Check the verdicts on zstd and SQLite
     RealPrograms(real_programs::Options),
     /// Check the verdicts on published Rust crates and their test suites
@@ -49,9 +55,11 @@ fn main() -> anyhow::Result<()> {
         Chore::CheckTraces(options) => check_traces::run(&options),
         Chore::Fuzz(options) => fuzz::run(&options),
         Chore::Collisions => collisions::run(),
+        Chore::Dist(options) => dist::run(options),
         Chore::Limits(options) => limits::run(&options),
         Chore::LockBench => lock_bench::run(),
         Chore::MergeBench(options) => merge_bench::run(&options),
+        Chore::Packaging(options) => packaging::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),
         Chore::RustCrates(options) => rust_crates::run(&options),
         Chore::Launch(launch) => launch.run(),

@@ -46,6 +46,11 @@ pub fn cargo() -> Command {
 
 /// Builds the `racewarden` command for release and returns its path.
 pub fn build_racewarden() -> Result<PathBuf> {
+    build_commands("release")
+}
+
+/// The same with any profile. The other commands lie beside it.
+pub fn build_commands(profile: &str) -> Result<PathBuf> {
     #[derive(Deserialize)]
     struct Message {
         executable: Option<PathBuf>,
@@ -53,7 +58,8 @@ pub fn build_racewarden() -> Result<PathBuf> {
 
     let messages = output_of(cargo().args([
         "build",
-        "--release",
+        "--profile",
+        profile,
         "--package=racewarden",
         "--message-format=json-render-diagnostics",
     ]))?;
