@@ -4,6 +4,7 @@
 //! needs no record and outlasts its descriptors. Two names can fall on one channel. That orders too
 //! much, and never too little.
 
+use std::ffi::c_int;
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
@@ -15,7 +16,8 @@ use crate::thread::Thread;
 /// Names of one kind that are given out in sequence share a channel only if they are this far apart.
 pub(super) const PER_KIND: usize = 1 << 13;
 
-/// What a channel's number stands for. The numbers before the first kind are constants.
+/// What a channel's number stands for. The numbers before the first kind are constants, and the
+/// numbers of sockets.
 #[derive(Clone, Copy)]
 pub(crate) enum Kind {
     /// The inode of a pipe or a socket.
@@ -53,9 +55,17 @@ impl Channel {
     pub(super) const TERMINAL_OUTPUT: Self = Self(6);
     /// Marks a signalfd. Each signal has a channel of its own, which only its record tells.
     const SIGNALS: Self = Self(7);
+    const FIRST_NUMBER: Self = Self(8);
 
     pub(crate) fn new(kind: Kind, number: u64) -> Self {
         Self((kind as usize * PER_KIND + number as usize % PER_KIND) as u16)
+    }
+
+    /// From closing a socket to making the next with its number. Servers keep a table by number,
+    /// and rely on the kernel for that order.
+    pub(super) fn of_number(socket: c_int) -> Self {
+        let first = usize::from(Self::FIRST_NUMBER.0);
+        Self((first + socket as usize % (PER_KIND - first)) as u16)
     }
 
     pub(super) fn fresh() -> Self {

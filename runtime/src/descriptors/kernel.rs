@@ -14,6 +14,7 @@ pub(super) struct Nature {
     pub route: Route,
     /// The other end can tell when it is closed.
     pub ends: bool,
+    pub is_socket: bool,
     /// It is a socket that has no address yet, so its route will change.
     pub is_provisional: bool,
 }
@@ -57,7 +58,7 @@ impl File {
         Nature {
             route,
             ends: kind == FileType::Fifo,
-            is_provisional: false,
+            ..Nature::default()
         }
     }
 

@@ -140,6 +140,9 @@ fn made(thread: &mut Thread, site: Site, descriptor: c_int, identity: u64, state
     let Some(slot) = Slot::of(descriptor) else {
         return;
     };
+    if state.has(State::SOCKET) {
+        Channel::of_number(descriptor).receive(thread);
+    }
     forget(thread, slot);
     slot.set_making(thread.identity.number, thread.stack_id(site));
     slot.identity.store(identity, Ordering::Relaxed);
@@ -217,6 +220,9 @@ pub(crate) fn closes(thread: &mut Thread, site: Site, descriptor: c_int) {
         thread.write(site, slot.address(), Slot::BYTES);
     }
     end(thread, state);
+    if state.has(State::OPEN) && state.has(State::SOCKET) {
+        Channel::of_number(descriptor).send(thread);
+    }
 }
 
 /// Those of `descriptors` that are taken to be open.

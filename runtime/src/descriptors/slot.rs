@@ -30,6 +30,7 @@ impl State {
     pub(super) const INHERITED: u64 = 1 << 51;
     pub(super) const ENDS: u64 = 1 << 52;
     pub(super) const PROVISIONAL: u64 = 1 << 53;
+    pub(super) const SOCKET: u64 = 1 << 54;
 
     pub(super) fn open(nature: Nature) -> Self {
         let Route {
@@ -40,6 +41,7 @@ impl State {
         let channels = [outgoing, incoming, both].map(|channel| u64::from(channel.0));
         Self(Self::OPEN | channels.into_iter().fold(0, |bits, it| bits << 16 | it))
             .with(Self::ENDS, nature.ends)
+            .with(Self::SOCKET, nature.is_socket)
             .with(Self::PROVISIONAL, nature.is_provisional)
     }
 

@@ -130,6 +130,7 @@ pub(super) fn nature(socket: c_int, identity: u64) -> Nature {
     let stream = |channel| Nature {
         route: Route::through(channel),
         ends: true,
+        is_socket: true,
         is_provisional: false,
     };
     let own = Channel::new(Kind::Pipe, identity);
@@ -161,6 +162,7 @@ pub(super) fn nature(socket: c_int, identity: u64) -> Nature {
                 outgoing: peer.map_or(Channel::NONE, |peer| peer.channel(Kind::Address)),
             },
             ends: false,
+            is_socket: true,
             is_provisional: is_stream || (local == Address::Unbound && peer.is_none()),
         },
     }
