@@ -77,6 +77,13 @@ pub(crate) fn forked() {
     }
 }
 
+/// Where the program called the runtime, if a signal has found its thread parked there.
+pub(crate) fn parked_at() -> Option<usize> {
+    actor::Actor::current()?
+        .is_inside()
+        .then(crate::arch::tls::caller::get)
+}
+
 /// Puts the schedule's own bytes in place of the kernel's random ones.
 pub(crate) fn replace_random(bytes: &mut [u8]) {
     let fill = |_: &mut Thread| {

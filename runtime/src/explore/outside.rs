@@ -167,6 +167,7 @@ pub(crate) struct Monitor {
     computed: Nanos,
     /// The pulse at which it last told that nothing can run.
     stalled_at: Option<u64>,
+    idle_rounds: u64,
     has_taken_turn: bool,
 }
 
@@ -252,7 +253,14 @@ impl Monitor {
         };
         let deadline = scheduler.next_deadline();
         if let Some(deadline) = deadline {
-            clock::advance_to(since.caught_up().min(deadline));
+            // What kept time from being skipped may be gone.
+            self.idle_rounds += 1;
+            let may_skip = self.idle_rounds.is_multiple_of(64) && is_alone(&scheduler);
+            clock::advance_to(if may_skip {
+                deadline
+            } else {
+                since.caught_up().min(deadline)
+            });
             scheduler.expire();
         }
         if scheduler.members.iter().any(Member::is_runnable) {

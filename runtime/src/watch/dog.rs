@@ -13,6 +13,7 @@ use super::deadlock::{self, Detector};
 use super::{Blocked, snapshot};
 use crate::explore::{self, Monitor, Sight};
 use crate::report::{self, Warning};
+use crate::sys::latch::Backoff;
 use crate::sys::lock;
 use crate::thread::{self, REGISTRY};
 
@@ -62,8 +63,12 @@ pub(crate) fn start() {
     }
 }
 
-/// The kernel's id for the watchdog, once it runs.
+/// The kernel's id for the watchdog, or 0 if there is none.
 pub(crate) fn own_thread() -> i32 {
+    let mut backoff = Backoff::default();
+    while HANDLE.load(Ordering::Acquire) != 0 && KERNEL_ID.load(Ordering::Relaxed) == 0 {
+        backoff.wait();
+    }
     KERNEL_ID.load(Ordering::Relaxed)
 }
 
@@ -84,6 +89,7 @@ pub(crate) fn thread_ended() -> bool {
             // SAFETY: the handle is the watchdog's, and was taken for this one join.
             report::unobserved(|| _ = unsafe { libc::pthread_join(handle, null_mut()) });
         }
+        KERNEL_ID.store(0, Ordering::Relaxed);
         STATE.store(ABSENT, Ordering::Release);
     }
     is_last

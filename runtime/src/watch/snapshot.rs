@@ -48,7 +48,11 @@ unsafe extern "C" fn handle(_: c_int, info: &libc::siginfo_t, context: *mut c_vo
     }
     let post = |thread: &mut Thread| {
         if thread.identity.board.notice.lock().is_none() {
-            thread.post(Site::hook(pc + 1), Wait::Nothing, true);
+            thread.post(
+                Site::hook(crate::explore::parked_at().unwrap_or(pc + 1)),
+                Wait::Nothing,
+                true,
+            );
         }
     };
     if Thread::try_with(post).is_some() {
