@@ -17,6 +17,7 @@ pub(crate) struct Barrier {
     /// The same for the lockset analysis.
     unlocked: racewarden_engine::Barrier,
     filling: Arc<Phase>,
+    parties: u32,
 }
 
 /// One meeting. It outlives the barrier, which any party may destroy as soon as it leaves.
@@ -46,6 +47,7 @@ impl Thread {
             clocks: racewarden_engine::Barrier::new(parties),
             unlocked: racewarden_engine::Barrier::new(parties),
             filling: Arc::default(),
+            parties,
         }));
     }
 
@@ -56,6 +58,7 @@ impl Thread {
         let Clocks::Barrier(barrier) = &mut object.clocks else {
             return None;
         };
+        self.record_arrival(address, barrier.parties);
         let released = barrier.clocks.arrive(&mut self.clocks);
         let unlocked = self
             .unlocked_clocks()

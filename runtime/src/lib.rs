@@ -24,6 +24,7 @@ mod interface;
 mod locks;
 mod options;
 mod process;
+mod record;
 mod report;
 mod shadow;
 mod signals;

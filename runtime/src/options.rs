@@ -27,6 +27,7 @@ static DEFAULTS: Options = Options {
     lockset: false,
     lock_order: Some(Cycles::Feasible),
     snapshot_signal: false,
+    trace: String::new(),
 
     suppressions: [String::new(), String::new()],
     builtin_suppressions: true,
@@ -83,6 +84,8 @@ pub(crate) struct Options {
     pub lock_order: Option<Cycles>,
     /// Whether `SIGRTMAX` asks where every thread is.
     pub snapshot_signal: bool,
+    /// The file to record in, or nothing.
+    pub trace: String,
 
     /// The file that ThreadSanitizer would read, and the one that `RACEWARDEN_OPTIONS` adds.
     pub suppressions: [String; 2],
@@ -145,6 +148,7 @@ impl Options {
                     _ => return Err("feasible, strict or off"),
                 };
             }
+            "trace" => self.trace = value.into(),
             "snapshot_signal" => self.snapshot_signal = switch(value)?,
 
             "suppressions" => self.suppressions[usize::from(source == Source::Own)] = value.into(),

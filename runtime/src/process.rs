@@ -46,6 +46,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     let variable = |name: &str| unsafe { variable(environment, name) };
     report::start(variable(journal::DIR_VARIABLE).filter(|folder| !folder.is_empty()));
     report::unobserved(|| options::load(variable));
+    crate::record::start(variable);
     // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
     // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
     unsafe {
@@ -88,7 +89,7 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 16] = [
+static LOCKS: [&dyn ForkLock; 18] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
@@ -96,6 +97,7 @@ static LOCKS: [&dyn ForkLock; 16] = [
     &report::OUTLET,
     &sys::unloaded::UNLOADED,
     &explore::SCHEDULER,
+    &crate::record::TAPE,
     &stacks::DEPOT,
     &heap::LARGE,
     &heap::CENTRAL,
@@ -104,6 +106,7 @@ static LOCKS: [&dyn ForkLock; 16] = [
     &shadow::OBJECT_POOL,
     &shadow::benign::RANGES,
     &crate::descriptors::sets::SETS,
+    &crate::record::QUEUE,
     &alloc::ARENA,
 ];
 
@@ -136,6 +139,7 @@ pub(crate) extern "C" fn in_child() {
     unsafe { _IO_list_resetlock() };
     latch::free_all();
     after_fork(|survivor| {
+        crate::record::forked(survivor);
         thread::forked(survivor);
         report::forked();
         explore::forked();

@@ -28,7 +28,7 @@ pub struct Event {
     pub slack: u32,
     /// An address or a thread, as [`Op::operand`] says.
     pub target: u64,
-    /// A number of bytes, a channel's capacity or a barrier's parties.
+    /// A number of bytes, a channel's capacity, a barrier's parties or a descriptor.
     pub size: u64,
 }
 
@@ -238,6 +238,8 @@ ops! {
     ScopeJoin "scope_join" Variable,
     /// Races on these bytes are harmless, until they are allocated again.
     Benign "benign" Bytes,
+    /// The word at this address stands for a file descriptor, which the thread opened here.
+    Descriptor "descriptor" Variable,
 }
 
 impl Op {
@@ -249,9 +251,7 @@ impl Op {
 
     /// Whether it needs no thread.
     pub fn may_be_nobodys(self) -> bool {
-        matches!(
-            self,
-            Self::Allocate | Self::Free | Self::Forget | Self::Benign
-        )
+        use Op::{Allocate, Benign, Descriptor, Forget, Free, Reset};
+        matches!(self, Allocate | Free | Forget | Reset | Benign | Descriptor)
     }
 }

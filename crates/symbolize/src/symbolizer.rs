@@ -96,6 +96,20 @@ impl Symbolizer {
         })
     }
 
+    /// The module's variables whose addresses pass `test`, each with its address.
+    pub fn globals(&mut self, module: &Module, test: impl Fn(u64) -> bool) -> Vec<(u64, Global)> {
+        let starts = self
+            .image(module)
+            .into_iter()
+            .flat_map(|it| it.symbols.variables());
+        let mut addresses: Vec<_> = starts.map(|it| it.wrapping_add(module.bias)).collect();
+        addresses.dedup();
+        (addresses.into_iter().filter(|&address| test(address)))
+            .filter_map(|address| Some((address, self.global(module, address)?)))
+            .filter(|(_, global)| global.offset == 0)
+            .collect()
+    }
+
     fn image(&mut self, module: &Module) -> Option<&Image> {
         let image = self.images.entry(module.path.clone()).or_insert_with(|| {
             let mut roots = self.extra_debug_roots.clone();

@@ -18,6 +18,7 @@ struct Entry {
     /// The highest end of this entry and of all before it, which bounds the search backwards.
     reach: u64,
     index: SymbolIndex,
+    is_variable: bool,
 }
 
 /// A symbol that covers an address.
@@ -53,6 +54,7 @@ impl Symbols {
                 size: symbol.size(),
                 reach: 0,
                 index: symbol.index(),
+                is_variable: symbol.kind() == SymbolKind::Data,
             })
             .collect();
         entries.sort_unstable_by_key(|entry| (entry.start, entry.index.0));
@@ -62,6 +64,12 @@ impl Symbols {
             entry.reach = reach;
         }
         Some(entries)
+    }
+
+    /// Where the variables start, in order. Aliases are repeated.
+    pub fn variables(&self) -> impl Iterator<Item = u64> {
+        let variables = self.entries.iter().filter(|entry| entry.is_variable);
+        variables.map(|entry| entry.start)
     }
 
     /// The symbols that cover `address`, best name first: the innermost, and among aliases the

@@ -34,6 +34,7 @@ extern "C" fn init() {
         let now = [extent.start as u64, loads];
         if [0, 1].map(|index| LAST[index].swap(now[index], Ordering::Relaxed)) != now {
             shadow::forget(extent, &mut thread.shadow);
+            crate::record::note_modules();
         }
     });
 }

@@ -76,6 +76,7 @@ impl Large {
                 break;
             };
             shadow::discard(span.first().bytes());
+            crate::record::forget(span.first().bytes());
             span.vacate();
             // SAFETY: the block is free, and on no list.
             unsafe { pages::unmap(span.first().bytes()) };

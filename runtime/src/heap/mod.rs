@@ -20,6 +20,7 @@ pub(crate) use central::CENTRAL;
 pub(crate) use large::LARGE;
 pub(crate) use span::{Block, Deed, Span};
 
+use crate::record::{self, Op};
 use crate::report;
 use crate::shadow::{self, Afterwards, Conflict, Earlier};
 use crate::stacks::{Site, StackId};
@@ -71,14 +72,22 @@ pub(crate) fn allocate(site: Site, size: usize, align: usize) -> Option<Fresh> {
         if watched {
             thread.last_allocation = deed.stamp;
         }
-        allocate_from(&mut thread.heap, size, align, deed, watched)
+        let fresh = allocate_from(&mut thread.heap, size, align, deed, watched)?;
+        if record::is_on()
+            && let Some(block) = Block::holding(fresh.address)
+        {
+            thread.record_block(Op::Allocate, block, deed.stack, watched);
+        }
+        Some(fresh)
     });
     watched.unwrap_or_else(|| allocate_anonymously(size, align))
 }
 
 #[cold]
 fn allocate_anonymously(size: usize, align: usize) -> Option<Fresh> {
-    allocate_from(&mut Cache::sparing(), size, align, Deed::ANONYMOUS, false)
+    let fresh = allocate_from(&mut Cache::sparing(), size, align, Deed::ANONYMOUS, false)?;
+    record::block(Op::Allocate, Block::holding(fresh.address)?);
+    Some(fresh)
 }
 
 #[inline(always)]
@@ -116,10 +125,12 @@ pub(crate) fn block_starting_at(address: usize) -> Option<Block> {
 pub(crate) fn free(site: Site, block: Block) {
     let watched = Thread::try_with(|thread| {
         let (birth, deed) = (block.birth(), thread.deed(site));
+        let watched = thread.is_watched(site);
+        thread.record_block(Op::Free, block, deed.stack, watched);
         if !block.set_freed(deed) {
             return report::double_free(thread, site, block);
         }
-        let writer = thread.is_watched(site).then_some(&thread.clocks);
+        let writer = watched.then_some(&thread.clocks);
         let born_unseen = writer.is_some_and(|clocks| !clocks.clock().has_seen(birth));
         shadow::release(block.bytes(), writer, afterwards(block), &mut thread.shadow);
         if born_unseen && !thread.shadow.conflicts.has_race() {
@@ -140,6 +151,7 @@ fn free_anonymously(block: Block) {
     if !block.set_freed(Deed::ANONYMOUS) {
         return;
     }
+    record::block(Op::Free, block);
     shadow::release(
         block.bytes(),
         None,

@@ -192,7 +192,7 @@ impl Block {
     }
 
     #[inline(always)]
-    pub(super) fn capacity(self) -> usize {
+    pub(crate) fn capacity(self) -> usize {
         self.span.capacity.load(Relaxed)
     }
 

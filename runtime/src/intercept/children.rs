@@ -50,6 +50,7 @@ detour! { call, arguments;
 
     fn execl, execle, execlp, execv, execve, execveat, execvp, execvpe, fexecve {
         report::settle();
+        crate::record::execs();
     }
 }
 

@@ -41,6 +41,7 @@ intercept! { call, real;
         crate::callers::forget_modules();
         Thread::try_with(|thread| {
             for extent in unloaded::remember(before.unwrap_or_default()) {
+                crate::record::forget(extent.clone());
                 shadow::release(extent, None, shadow::Afterwards::Gone, &mut thread.shadow);
             }
         });

@@ -66,6 +66,7 @@ impl Unlocked {
 impl Thread {
     /// The lock at `address` goes with a condition variable.
     pub(super) fn make_monitor(&mut self, address: usize) {
+        self.record_op(crate::record::Op::Notify, address);
         if let Some(unlocked) = &mut self.locks.unlocked
             && let Some(mut lock) = Object::existing(address)
             && !std::mem::replace(&mut lock.analyses().is_monitor, true)

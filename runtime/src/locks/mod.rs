@@ -20,6 +20,7 @@ pub(crate) use facts::{Holder, LockFacts, Rules};
 pub(crate) use lockset::{Discipline, Unlocked, Violation};
 pub(crate) use order::{GRAPH, disown, finish};
 
+use crate::record::{self, Op};
 use crate::report;
 use crate::shadow::{HeldObject, Object, Word};
 use crate::stacks::{Site, StackId};
@@ -124,6 +125,7 @@ impl Thread {
         if !Word::at(address).is_written_before(self.clocks.clock()) {
             self.uses(site, address);
         }
+        self.prepare_to_record_lock();
         let stack = self.stack_id(site);
         let mut object = Object::lock(address, &mut self.shadow);
         if self.ignoring_sync == 0 {
@@ -134,6 +136,14 @@ impl Thread {
         self.hold(hold, how);
     }
 
+    /// A recording must show what the thread has lost before it shows what it takes.
+    #[inline(always)]
+    fn prepare_to_record_lock(&mut self) {
+        if record::is_on() {
+            self.drop_disowned_locks();
+        }
+    }
+
     /// Gives the hold, and whether the thread had the lock already.
     #[inline(always)]
     fn take(&mut self, mut object: HeldObject, site: LockSite, how: Taking) -> (Held, bool) {
@@ -142,6 +152,7 @@ impl Thread {
             stack: site.stack,
         };
         let is_recursive = object.facts.take(holder, how, &mut self.locks.ids);
+        self.record_lock(site, how, is_recursive);
         if let Some(unlocked) = &mut self.locks.unlocked {
             unlocked.after_lock(&mut object);
         }
@@ -209,6 +220,7 @@ impl Thread {
     fn give_up(&mut self, index: usize) -> Option<(HeldObject, Held)> {
         let hold = self.log.unlocked(index)?;
         let mut object = Object::lock(hold.site.address, &mut self.shadow);
+        self.record_unlock(hold.site.address, hold.mode, object.facts.rules());
         object.facts.give_up(self.locks.lineage.has_told_graph());
         if self.log.holds().is_empty() {
             self.locks.lineage.holds_nothing();
@@ -225,6 +237,7 @@ impl Thread {
     fn take_from_holder(&mut self, address: usize, mode: LockMode) -> LockFacts {
         let mut object = Object::lock(address, &mut self.shadow);
         let facts = object.facts;
+        self.record_unlock(address, mode, facts.rules());
         object.facts.give_up(true);
         object.lock().unlock(&mut self.clocks, mode);
         drop(object);
@@ -324,7 +337,9 @@ impl Thread {
                 .is_some_and(|object| object.facts.backs(hold, number))
         };
         while let Some(index) = self.log.holds().position(is_lost) {
-            self.log.unlocked(index);
+            if let Some(hold) = self.log.unlocked(index) {
+                self.record_op(Op::Disown, hold.site.address);
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use racewarden_engine::lock_order::{Found, KnownChains, LockOrder, Party, Preced
 use racewarden_engine::{LockId, Stamp, ThreadClocks};
 
 use super::{Held, LockSite};
+use crate::record::Op;
 use crate::shadow::Object;
 use crate::sys::lock::Mutex;
 use crate::thread::Thread;
@@ -114,6 +115,7 @@ impl Thread {
     #[cold]
     pub(super) fn spawns_in_scope(&mut self, address: usize) {
         Object::lock(address, &mut self.shadow).analyses();
+        self.record_op(Op::ScopeFork, address);
         self.locks.lineage.next_scope = Some(address);
     }
 
@@ -123,6 +125,7 @@ impl Thread {
         let threads =
             Object::existing(address).map(|mut count| count.analyses().scoped_threads.clone());
         if let Some(threads) = threads {
+            self.record_op(Op::ScopeJoin, address);
             self.locks.lineage.change(|clocks| clocks.learn(&threads));
         }
     }

@@ -211,11 +211,12 @@ impl Thread {
         {
             self.give_up(self.log.holds().len() - 1);
         }
+        self.prepare_to_record_lock();
         let object = Object::lock(site.address, &mut self.shadow);
         let is_new = object.facts.is_new();
         let hold = self.take(object, site, how);
         if is_new
-            && self.locks.unlocked.is_some()
+            && (self.locks.unlocked.is_some() || crate::record::is_on())
             && is_called_by(&site.stack.frames(), Frame::Channel)
         {
             self.make_monitor(site.address);
@@ -234,6 +235,7 @@ impl Thread {
         if let Some(mut object) = Object::existing(address) {
             object.facts.share();
         }
+        self.record_conversion(address, mode);
         self.log.locked(Held { mode, ..hold });
     }
 

@@ -12,6 +12,7 @@ use crate::{options, sys};
 pub(crate) fn conclude() -> Option<i32> {
     linger();
     super::settle();
+    crate::record::exits();
     let concluded = Thread::try_with(|_| {
         let mut outlet = OUTLET.lock();
         (outlet.conclude(), outlet.has_findings())

@@ -23,7 +23,7 @@ pub(crate) use log::Log;
 pub(crate) use memory::{conflicts, double_free, failed_allocation};
 pub(crate) use naming::{frames_of, static_memory_at};
 pub(crate) use outlet::OUTLET;
-pub(crate) use reporter::{REPORTER, unobserved};
+pub(crate) use reporter::{REPORTER, Reporter, unobserved};
 pub(crate) use schedule::{cut_short, program_failure};
 pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
 
@@ -47,6 +47,11 @@ pub(crate) fn follow_options(warnings: &[String]) {
     suppress::load();
 }
 
+/// The suppressions that the process has found itself.
+pub(crate) fn own_suppressions() -> Vec<racewarden_report::suppress::Rule> {
+    OUTLET.lock().own_rules.clone()
+}
+
 /// The child of a fork has no findings yet.
 pub(crate) fn forked() {
     OUTLET.lock().forked();
@@ -60,6 +65,7 @@ pub(crate) fn print(text: &str) {
 /// Says that something went unchecked.
 pub(crate) fn warn(message: &str) {
     OUTLET.lock().warn(message);
+    crate::record::warning(message);
 }
 
 /// Ends a process that cannot be checked any further.
@@ -151,5 +157,6 @@ pub(crate) fn settle() {
         crate::locks::finish();
         drop(REPORTER.lock());
         give_warnings();
+        crate::record::flush();
     });
 }

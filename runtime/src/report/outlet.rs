@@ -54,7 +54,7 @@ pub(crate) struct Outlet {
     pub log: Log,
     /// The process's own suppressions, and those of the command.
     sieve: Sieve,
-    own_rules: Vec<Rule>,
+    pub(super) own_rules: Vec<Rule>,
     /// What else does not fail the command, once that has been needed.
     accepted: Option<Accepted>,
     /// The problems that have counted against this process or its parent.

@@ -61,7 +61,7 @@ impl Drop for Reporter {
 }
 
 impl Reporter {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self {
             keys: FxHashSet::with_hasher(FxBuildHasher),
             resolver: Resolver::new(),
@@ -121,6 +121,7 @@ impl Reporter {
                 let doubt = interface::openmp::doubt_about(&raw.threads);
                 finding.notes.extend(doubt.map(String::from));
             }
+            crate::record::finding(&finding);
             if OUTLET.lock().resolved(id, &finding) {
                 interface::hooks::reported(&raw, &finding);
                 act_on_finding();

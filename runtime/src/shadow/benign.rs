@@ -27,6 +27,7 @@ pub(crate) fn declare(address: usize, size: usize) {
     if start == end {
         return;
     }
+    crate::record::memory(crate::record::Op::Benign, start..end);
     let mut ranges = RANGES.lock();
     while let Some((&first, &(last, of))) = ranges.range(..end).next_back()
         && last > start

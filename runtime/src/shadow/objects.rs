@@ -193,6 +193,7 @@ impl Object {
     /// Ends the object at `address`.
     pub(crate) fn reset(address: usize, local: &mut Local) {
         if let Some(mut object) = Self::existing(address) {
+            crate::record::reset(address);
             object.end(address, false, local);
         }
     }

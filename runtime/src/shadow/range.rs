@@ -284,6 +284,7 @@ pub(crate) fn discard(bytes: Range<usize>) {
 /// Forgets the past of memory that has a new owner.
 pub(crate) fn forget(bytes: Range<usize>, local: &mut Local) {
     let words = bytes.start.next_multiple_of(WORD_BYTES)..bytes.end / WORD_BYTES * WORD_BYTES;
+    crate::record::forget(words.clone());
     release(words, None, Afterwards::Clean, local);
 }
 

@@ -7,9 +7,9 @@ use racewarden_report::raw::Action;
 
 use super::Thread;
 use crate::history::{Access, action_of};
-use crate::report;
 use crate::shadow::{self, Chunk, Word};
 use crate::stacks::Site;
+use crate::{record, report};
 
 const fn plain(write: bool) -> AccessKind {
     if write {
@@ -209,11 +209,11 @@ pub(crate) extern "C" fn read_write<const SIZE: usize>(address: usize, pc: usize
 }
 
 impl Thread {
-    /// The leaf functions know nothing of ignored regions or of locksets. They stay out of both
-    /// because the log is then never readied for them.
+    /// The leaf functions know nothing of ignored regions, locksets or recording. They stay out of
+    /// those because the log is then never readied for them.
     #[inline(always)]
     fn may_use_leaves(&self) -> bool {
-        self.ignoring == 0 && self.locks.unlocked.is_none()
+        self.ignoring == 0 && self.locks.unlocked.is_none() && !record::is_on()
     }
 
     /// Whether what the call at `site` does to memory goes unchecked.
@@ -281,11 +281,14 @@ impl Thread {
             action: action_of(kind),
         };
         let mut logged = false;
-        shadow::access(bytes, kind, clocks, shadow, || {
+        shadow::access(bytes.clone(), kind, clocks, shadow, || {
             if !std::mem::replace(&mut logged, true) {
                 log.long(clocks.stamp().epoch(), calls, site, access);
             }
         });
+        if logged && record::is_on() {
+            self.record_access(site, bytes, kind);
+        }
         logged
     }
 

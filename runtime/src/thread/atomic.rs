@@ -5,7 +5,7 @@
 use racewarden_engine::{AccessKind, Atomic, LoadOrder, Order, StoreOrder};
 use racewarden_report::raw::Action;
 
-use super::Thread;
+use super::{Step, Thread};
 use crate::shadow::Object;
 use crate::stacks::Site;
 
@@ -29,9 +29,7 @@ impl Thread {
         };
         let value = unlocked.unwrap_or_else(|| {
             let mut object = Object::lock(address, &mut self.shadow);
-            self.in_each_order(&mut object, owner.is_lock(), |atomic, clocks| {
-                atomic.load(clocks, order)
-            });
+            self.in_each_order(&mut object, address, owner.is_lock(), Step::Load(order));
             load()
         });
         self.atomic_read(site, address, size_of::<T>());
@@ -74,15 +72,14 @@ impl Thread {
         self.atomic_write(site, address, size);
         if self.clocks.publishes(order) || Object::find(address).is_some() {
             let mut object = Object::lock(address, &mut self.shadow);
-            let keeps_releases = object.keeps_releases;
-            self.in_each_order(
-                &mut object,
-                owner.is_lock(),
-                |atomic, clocks| match keeps_releases {
-                    true => atomic.modify(clocks, order),
-                    false => atomic.store(clocks, order),
-                },
-            );
+            match object.keeps_releases {
+                true => {
+                    self.in_each_order(&mut object, address, owner.is_lock(), Step::Modify(order))
+                }
+                false => {
+                    self.in_each_order(&mut object, address, owner.is_lock(), Step::Store(order))
+                }
+            }
             store();
         } else {
             store();
@@ -117,16 +114,17 @@ impl Thread {
             } else {
                 on_failure
             };
-            self.in_each_order(object, owner.is_lock(), |atomic, clocks| {
-                atomic.load(clocks, order)
-            });
+            self.in_each_order(object, address, owner.is_lock(), Step::Load(order));
         }
         let action = if outcome.is_ok() {
             self.atomic_write(site, address, size_of::<T>());
             if let Some(object) = &mut object {
-                self.in_each_order(object, owner.is_lock(), |atomic, clocks| {
-                    atomic.modify(clocks, order.store())
-                });
+                self.in_each_order(
+                    object,
+                    address,
+                    owner.is_lock(),
+                    Step::Modify(order.store()),
+                );
             }
             Action::AtomicWrite
         } else {
@@ -149,6 +147,7 @@ impl Thread {
         if self.ignoring_sync != 0 {
             return;
         }
+        self.record_fence(order);
         self.clocks.fence(order);
         if let Some(clocks) = self.unlocked_clocks() {
             clocks.fence(order);

@@ -14,6 +14,7 @@ use super::Thread;
 use super::registry::{Identity, REGISTRY, Registry};
 use crate::arch::tls;
 use crate::locks::{self, ThreadLocks};
+use crate::record::Op;
 use crate::stacks::Site;
 use crate::sys::latch::Backoff;
 use crate::{explore, heap, report, shadow, signals, watch};
@@ -209,14 +210,17 @@ pub(super) fn spawn(
     detached: bool,
     handle_slot: *mut libc::pthread_t,
 ) -> NonNull<Thread> {
-    let origin = Some((creator.identity.number, creator.stack_id(site)));
+    let stack = creator.stack_id(site);
+    let origin = Some((creator.identity.number, stack));
     let mut registry = REGISTRY.lock();
     let strays = registry.bury_detached(&mut creator.heap);
     let start = registry.take_id(&mut creator.clocks);
     let locks = ThreadLocks::new(start, Some(&mut creator.locks));
     let thread = registry.enrol(creator.clocks.spawn(start), locks, origin);
+    let number = thread.identity.number;
     let state = registry.add_life(thread, detached, handle_slot);
     drop(registry);
+    creator.record_thread(Op::Fork, number, stack);
     locks::disown(&strays);
     creator.after_release();
     report::give_warnings();
@@ -340,11 +344,13 @@ impl Thread {
         });
         drop(registry);
         signals::stack::install(&signal_stack);
-        shadow::forget(stack, &mut self.shadow);
+        shadow::forget(stack.clone(), &mut self.shadow);
+        self.record_stack(stack);
         shadow::forget(signal_stack, &mut self.shadow);
     }
 
     fn come_after_all(&mut self, registry: &mut Registry) {
+        self.record_op(Op::Outlive, 0);
         registry.ids.leave_only(&mut self.clocks);
         self.locks
             .change_clocks(|clocks| registry.ids.leave_only(clocks));
@@ -463,6 +469,9 @@ pub(crate) fn report_leaks() {
 /// A join of the thread has succeeded.
 pub(crate) unsafe fn joined(joiner: &mut Thread, number: ThreadNumber) {
     let mut registry = REGISTRY.lock();
+    if registry.lives.contains_key(&number) {
+        joiner.record_thread(Op::Join, number, crate::stacks::StackId::ROOT);
+    }
     // SAFETY: a thread that has been joined runs no more.
     if let Some(ended) = unsafe { registry.bury(number, &mut joiner.heap) } {
         joiner.clocks.join(&ended.clocks);

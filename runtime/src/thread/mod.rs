@@ -23,6 +23,7 @@ pub(crate) use life::{
 };
 pub(crate) use loan::{is_borrowed, lend, take_back};
 pub(crate) use registry::{Identity, REGISTRY};
+pub(crate) use sync::Step;
 
 use crate::arch::tls;
 use crate::history::Log;

@@ -106,6 +106,7 @@ impl Registry {
 
     pub(crate) fn set_name(&mut self, number: ThreadNumber, name: String) {
         if let Some(named) = self.identities.get_mut(&number) {
+            crate::record::thread_name(number, &name);
             named.1 = Some(name);
         }
     }
@@ -167,6 +168,7 @@ impl Registry {
     /// Takes back the id of a thread that runs no more. See [`IdPool::retire`] for `idle`.
     pub(super) fn retire(&mut self, thread: &mut Thread, idle: bool) {
         let last = thread.clocks.stamp();
+        thread.record_op(crate::record::Op::Exit, 0);
         self.ids.retire(&thread.clocks, idle);
         if !thread.shadow.sheets.is_empty() {
             self.sheets

@@ -7,11 +7,31 @@ use racewarden_engine::{Atomic, LoadOrder, StoreOrder, ThreadClocks};
 use racewarden_report::raw::Action;
 
 use super::Thread;
+use crate::record;
 use crate::shadow::{HeldObject, Object};
 use crate::stacks::Site;
 
 /// The size of the smallest such object, a spin lock.
 const OBJECT_BYTES: usize = 4;
+
+/// What an operation does to the clocks of its atomic.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    Load(LoadOrder),
+    Store(StoreOrder),
+    Modify(StoreOrder),
+}
+
+impl Step {
+    #[inline(always)]
+    fn take(self, atomic: &mut Atomic, clocks: &mut ThreadClocks) {
+        match self {
+            Self::Load(order) => atomic.load(clocks, order),
+            Self::Store(order) => atomic.store(clocks, order),
+            Self::Modify(order) => atomic.modify(clocks, order),
+        }
+    }
+}
 
 impl Thread {
     /// The object at `address` is initialised or destroyed.
@@ -43,9 +63,12 @@ impl Thread {
     /// All that the thread has done happens before later acquires of `address`.
     pub(crate) fn release(&mut self, address: usize) {
         let mut object = Object::lock(address, &mut self.shadow);
-        self.in_each_order(&mut object, false, |atomic, clocks| {
-            atomic.modify(clocks, StoreOrder::Release)
-        });
+        self.in_each_order(
+            &mut object,
+            address,
+            false,
+            Step::Modify(StoreOrder::Release),
+        );
         drop(object);
         self.after_release();
     }
@@ -55,9 +78,7 @@ impl Thread {
     pub(crate) fn acquire(&mut self, address: usize) {
         if self.has_news(address) {
             let mut object = Object::lock(address, &mut self.shadow);
-            self.in_each_order(&mut object, false, |atomic, clocks| {
-                atomic.load(clocks, LoadOrder::Acquire)
-            });
+            self.in_each_order(&mut object, address, false, Step::Load(LoadOrder::Acquire));
         }
     }
 
@@ -67,16 +88,22 @@ impl Thread {
     pub(super) fn in_each_order(
         &mut self,
         object: &mut HeldObject,
+        address: usize,
         passes_lock: bool,
-        step: impl Fn(&mut Atomic, &mut ThreadClocks),
+        step: Step,
     ) {
         if self.ignoring_sync != 0 {
             return;
         }
-        step(object.atomic(), &mut self.clocks);
+        step.take(object.atomic(), &mut self.clocks);
         if let Some(clocks) = self.unlocked_clocks().filter(|_| !passes_lock) {
             std::hint::cold_path();
-            step(&mut object.analyses().unlocked, clocks);
+            step.take(&mut object.analyses().unlocked, clocks);
+        }
+        if record::is_on() {
+            // Locksets may be asked for afterwards, so no acquire may skip the object from here on.
+            object.analyses();
+            self.record_step(address, step, passes_lock);
         }
     }
 }

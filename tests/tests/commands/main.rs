@@ -16,4 +16,5 @@ mod options;
 mod process;
 mod run;
 mod suppressions;
+mod traces;
 mod wrapper;

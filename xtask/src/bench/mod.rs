@@ -4,6 +4,7 @@ mod builds;
 mod rust;
 mod setup;
 mod table;
+mod traces;
 mod workloads;
 
 use std::collections::BTreeMap;
@@ -28,7 +29,7 @@ pub struct Options {
     /// Runs of each build, of which the median is shown
     #[arg(long, value_name = "N", default_value = "5")]
     runs: NonZero<usize>,
-    /// Measure only these workloads
+    /// Measure only these workloads; `traces` stands for recording and analysis
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     only: Vec<String>,
     /// Leave out these builds
@@ -53,13 +54,30 @@ fn positive(text: &str) -> Result<f64> {
 
 /// Builds everything, then measures, then prints the tables on standard output.
 pub fn run(options: &Options) -> Result<()> {
-    let workloads = workloads::select(&options.only)?;
+    let (has_traces, names): (Vec<_>, Vec<_>) =
+        (options.only.iter().cloned()).partition(|name| name == traces::NAME);
+    let mut workloads = Vec::new();
+    if has_traces.is_empty() || !names.is_empty() {
+        workloads = workloads::select(&names)?;
+        compare(options, &workloads)?;
+    }
+    if options.only.is_empty() || !has_traces.is_empty() {
+        traces::run(
+            options,
+            &workloads::select(&traces::RECORDED.map(String::from))?,
+        )?;
+    }
+    print!("{}", setup::describe(options, &workloads)?);
+    Ok(())
+}
+
+fn compare(options: &Options, workloads: &[Workload]) -> Result<()> {
     let mut builds = [&[Build::Plain], Build::value_variants()].concat();
     builds.retain(|build| !options.without.contains(build));
 
     let builder = Builder::new(&builds)?;
     let mut programs = Vec::new();
-    for &workload in &workloads {
+    for &workload in workloads {
         eprintln!("building {}", workload.name);
         programs.push(builder.programs(workload)?);
     }
@@ -69,7 +87,6 @@ pub fn run(options: &Options) -> Result<()> {
         rows.push(sample(workload, programs, options)?);
     }
     print!("{}", table::render(&builds, &rows));
-    print!("{}", setup::describe(options, &workloads)?);
     Ok(())
 }
 

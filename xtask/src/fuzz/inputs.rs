@@ -107,7 +107,8 @@ fn json_line(rng: &mut Rng) -> String {
         _ => format!(r#""target":"{}""#, rng.u64(..THREADS)),
     };
     let order = pick(&["relaxed", "acquire", "release", "seq_cst"], rng);
-    let more = format!(r#""order":"{order}","capacity":{line},"parties":2,"at":"a.go:{line}""#);
+    let more =
+        format!(r#""order":"{order}","capacity":{line},"parties":2,"number":3,"at":"a.go:{line}""#);
     let op = op.name();
     format!("{{\"thread\":\"{thread}\",\"op\":\"{op}\",{target},{more}}}\n")
 }

@@ -7,6 +7,7 @@ mod processes;
 pub mod results_file;
 mod signals;
 mod timeout;
+mod trace_file;
 mod workspace;
 
 use std::io;
@@ -42,6 +43,8 @@ pub struct Session<'a> {
     explored: Option<Results>,
     warnings: Vec<String>,
     timed_out: bool,
+    /// The absolute path of the first process's recording.
+    trace: Option<PathBuf>,
 }
 
 impl<'a> Session<'a> {
@@ -99,6 +102,11 @@ impl<'a> Session<'a> {
             shown: Vec::new(),
             warnings: Vec::new(),
             timed_out: false,
+            trace: options
+                .trace
+                .as_deref()
+                .map(trace_file::prepare)
+                .transpose()?,
         })
     }
 
@@ -132,6 +140,9 @@ impl<'a> Session<'a> {
     /// Gives the processes below `command` their options, and the folder for their findings.
     fn instruct(&self, command: &mut Command, journal: &Path) {
         command.env(journal::DIR_VARIABLE, journal);
+        if let Some(path) = &self.trace {
+            command.env(racewarden_recording::FILE_VARIABLE, path);
+        }
         if let Some(value) = self
             .options
             .for_runtime(std::env::var_os(options::RUNTIME_VARIABLE))

@@ -38,6 +38,10 @@ pub struct Options {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,
 
+    /// Record the run for `racewarden analyze`; further processes write FILE.1, FILE.2 and so on
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["explore", "replay"])]
+    pub trace: Option<PathBuf>,
+
     #[command(flatten)]
     pub exploration: super::explore::Options,
 }

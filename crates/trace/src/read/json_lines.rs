@@ -29,6 +29,7 @@ pub(crate) fn size_field(op: Op) -> Option<&'static str> {
     match op {
         Op::Channel => Some("capacity"),
         Op::Arrive => Some("parties"),
+        Op::Descriptor => Some("number"),
         _ => (op.operand() == Operand::Bytes).then_some("size"),
     }
 }
@@ -54,6 +55,7 @@ struct Line<'a> {
     order: Value<'a>,
     capacity: Value<'a>,
     parties: Value<'a>,
+    number: Value<'a>,
     at: Value<'a>,
     rw_stack: Option<u64>,
     rw_slack: u32,
@@ -208,6 +210,7 @@ impl Line<'_> {
         event.size = match size_field(event.op) {
             Some(field @ "capacity") => self.capacity.number(field)?,
             Some(field @ "parties") => self.parties.number(field)?,
+            Some(field @ "number") => self.number.number(field)?,
             Some(_) if is_named => WORD_BYTES as u64,
             Some(field) => self.size.number(field)?,
             None => 0,

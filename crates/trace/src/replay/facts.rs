@@ -173,6 +173,10 @@ impl<'a> Facts<'a> {
                 freed: None,
                 ..self.block(block)
             }),
+            None if let Some(&(number, opened)) = heap.descriptors.get(&address) => {
+                let opened = opened.map(|deed| self.deed(deed));
+                Region::Descriptor { number, opened }
+            }
             None => (heap.stack_owner(address).and_then(|it| self.thread(it)))
                 .map_or(Region::Other, Region::Stack),
         };

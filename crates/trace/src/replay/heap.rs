@@ -1,4 +1,4 @@
-//! The heap blocks and the threads' stacks of a recorded process.
+//! The heap blocks, the threads' stacks and the descriptors of a recorded process.
 //!
 //! Allocating counts as a write to the block, and so does freeing. A freed block is kept until its
 //! addresses are used again.
@@ -36,6 +36,8 @@ pub(super) struct Heap {
     blocks: BTreeMap<u64, Block>,
     /// The end and the owner of each, by its start.
     stacks: BTreeMap<u64, (u64, u32)>,
+    /// The number and the opening of each, by the address that stands for it.
+    pub descriptors: BTreeMap<u64, (i32, Option<Deed>)>,
 }
 
 fn extent(event: &Event) -> Range<u64> {
@@ -74,6 +76,11 @@ impl Heap {
         self.stacks.insert(bytes.start, (bytes.end, event.thread));
     }
 
+    pub(super) fn add_descriptor(&mut self, event: &Event) {
+        let opened = (event.thread != Event::NOBODY).then(|| deed(event));
+        (self.descriptors).insert(event.target, (event.size as i32, opened));
+    }
+
     pub(super) fn stack_owner(&self, address: u64) -> Option<u32> {
         let (_, &(end, thread)) = self.stacks.range(..=address).next_back()?;
         (address < end).then_some(thread)
@@ -92,8 +99,12 @@ impl Replay {
     /// The thread's stamp, if the event counts as its write.
     fn write_stamp(&mut self, event: &Event) -> Option<Stamp> {
         let actor = self.threads.find(event.thread)?;
-        actor.last_access = actor.clocks.stamp();
-        (!event.flags.has(Flags::UNCHECKED)).then_some(actor.last_access)
+        let stamp = (!event.flags.has(Flags::UNCHECKED)).then(|| actor.clocks.stamp())?;
+        // Freeing leaves nothing behind that bears the stamp.
+        if event.op == Op::Allocate {
+            actor.last_access = stamp;
+        }
+        Some(stamp)
     }
 
     pub(super) fn allocate(&mut self, event: &Event, names: &Names) {

@@ -234,7 +234,11 @@ impl Replay {
             };
             Some(((thread, wanted), waiter))
         });
-        let (requests, waiters): (Vec<_>, Vec<_>) = requests.unzip();
+        // Unlike their numbers, the threads' ids do not depend on the trace's format.
+        let mut requests: Vec<_> = requests.collect();
+        requests
+            .sort_by_key(|((thread, _), _)| self.threads.actor(*thread).clocks.stamp().thread());
+        let (requests, waiters): (Vec<_>, Vec<_>) = requests.into_iter().unzip();
         for &(thread, wanted) in &requests {
             self.order_before(thread, wanted, Precedence::Readers, names);
         }

@@ -81,7 +81,8 @@ impl Replay {
     #[inline(never)]
     fn step(&mut self, event: &Event, names: &Names) -> Result<(), String> {
         // These may come after their thread's end, and a mark before its start.
-        let is_own_step = event.thread != Event::NOBODY && !matches!(event.op, Op::Mark | Op::Exit);
+        let is_own_step = event.thread != Event::NOBODY
+            && !matches!(event.op, Op::Mark | Op::Exit | Op::Descriptor);
         if is_own_step && !self.threads.is_ready(event.thread) {
             self.resume(event.thread, names)?;
         }
@@ -99,7 +100,7 @@ impl Replay {
             Op::Convert | Op::Disown => self.change_hold(event),
             Op::Fork => self.fork(event)?,
             Op::Join => self.join(event),
-            Op::Exit => self.threads.exit(event.thread),
+            Op::Exit => self.exit(event.thread),
             Op::Outlive => self.threads.outlive(event.thread),
             Op::ScopeFork | Op::ScopeJoin => self.scope(event),
             Op::Channel | Op::Send | Op::Recv | Op::Close => self.channel(event, names)?,
@@ -110,6 +111,7 @@ impl Replay {
             Op::Unmap | Op::Forget => self.unmap(event, names),
             Op::OwnStack => self.heap.add_stack(event),
             Op::Benign => self.memory.excuse(event.target..event.target + event.size),
+            Op::Descriptor => self.heap.add_descriptor(event),
             Op::Mark => {}
         }
         if is_own_step {

@@ -44,6 +44,7 @@ pub(super) struct Lineage {
     party: Option<Party>,
     pub known: KnownChains,
     pub is_in_graph: bool,
+    has_forked: bool,
     /// The scope that the thread belongs to, and the one that its next child will.
     scope: Option<u64>,
     next_scope: Option<u64>,
@@ -241,6 +242,7 @@ impl Threads {
                 party: None,
                 known: KnownChains::default(),
                 is_in_graph: false,
+                has_forked: false,
                 scope: None,
                 next_scope: None,
             },
@@ -283,16 +285,6 @@ impl Threads {
         let clocks = self.actor(thread).all_clocks();
         clocks.for_each(|clocks| clocks.learn(&ended));
         reports.warnings.insert(FORGOTTEN);
-    }
-
-    pub(super) fn exit(&mut self, thread: u32) {
-        if let Some(actor) = self.slot(thread).actor.take_if(|it| !it.is_retired) {
-            // An analysis with fewer edges may not have seen what happens-before has.
-            let is_idle = actor.last_access != actor.clocks.stamp()
-                && !actor.lineage.is_in_graph
-                && !self.has_locksets;
-            self.ids.retire(&actor.clocks, is_idle);
-        }
     }
 
     pub(super) fn outlive(&mut self, thread: u32) {
@@ -347,6 +339,7 @@ impl Replay {
     pub(super) fn fork(&mut self, event: &Event) -> Result<(), String> {
         let (threads, child) = (&mut self.threads, event.target as u32);
         let parent = threads.actor(event.thread);
+        parent.lineage.has_forked = true;
         let (known, scope) = (
             parent.clocks.clock().clone(),
             parent.lineage.next_scope.take(),
@@ -380,6 +373,23 @@ impl Replay {
             self.threads.join(event.thread, ended);
         }
         self.tell_scope(event.thread);
+    }
+
+    /// An analysis with fewer edges may not have seen all that happens-before has, so it keeps the
+    /// thread's id from being reused early. The lock-order graph can be told instead.
+    pub(super) fn exit(&mut self, thread: u32) {
+        let slot = self.threads.slot(thread);
+        let Some(actor) = slot.actor.take_if(|actor| !actor.is_retired) else {
+            return;
+        };
+        let lineage = &actor.lineage;
+        let is_stray = lineage.is_in_graph && !lineage.has_forked && lineage.scope.is_none();
+        if let Some(graph) = self.graph.as_mut().filter(|_| is_stray) {
+            graph.disown(lineage.stamp());
+        }
+        let is_analysed = lineage.is_in_graph && !is_stray || actor.unlocked.is_some();
+        let is_idle = actor.last_access != actor.clocks.stamp() && !is_analysed;
+        self.threads.ids.retire(&actor.clocks, is_idle);
     }
 
     pub(super) fn scope(&mut self, event: &Event) {
