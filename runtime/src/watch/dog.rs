@@ -132,6 +132,7 @@ extern "C" fn watch(_: *mut c_void) -> *mut c_void {
     loop {
         let pause = monitor.as_ref().map_or(ROUND, Monitor::pause);
         let _ = futex::wait(&STATE, futex::Flags::PRIVATE, WATCHING, Some(&pause));
+        crate::record::flush();
         match STATE.load(Ordering::Acquire) {
             LEAVING => return null_mut(),
             SNAPSHOT_WANTED => {
