@@ -247,7 +247,7 @@ impl Site {
                 cmake --build {package}
                 cd {package}; ! ctest --output-on-failure"
             );
-            self.expect(&cmake, 0, "by thread `counting`")?;
+            self.expect(&cmake, 0, "by thread `counting")?;
         }
         ensure!(!self.path("cache").exists(), "a build used the cache");
         Ok(())

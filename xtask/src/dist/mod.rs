@@ -136,10 +136,16 @@ fn fill_in(tree: &Path, path: &str, template: &str, values: &[(&str, &str)]) -> 
 }
 
 fn write_pkg_config(tree: &Path, package: &str, compiler: &str, flags: &Flags) -> Result<()> {
+    // pkgconf does not escape the spaces of a path in a run of `-Wl` options, so `-L` parts them.
+    let link = flags.link.iter().map(|flag| match flag {
+        _ if flag.ends_with(".a") => "-lracewarden".into(),
+        _ if flag.starts_with("-Wl,--dynamic-list") => format!("-L{PREFIX}/lib {flag}"),
+        _ => flag.clone(),
+    });
     let values = [
         ("@COMPILER@", compiler),
         ("@COMPILE@", &flags.compile.join(" ")),
-        ("@LINK@", &flags.link.join(" ")),
+        ("@LINK@", &link.collect::<Vec<_>>().join(" ")),
         (PREFIX, "${prefix}"),
     ];
     let path = format!("lib/pkgconfig/{package}.pc");
