@@ -118,6 +118,9 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
         "{} has no hooks",
         library.display()
     );
+    // A stack names an interceptor by its distance from another, in 12 bits with a sign.
+    let stubs = hooks.iter().filter(|it| it.starts_with("__interceptor_"));
+    ensure!(stubs.count() < 1 << 11, "there are too many interceptors");
     let exported = [&hooks[..], &intercepted].concat();
 
     let object = out.join("racewarden.o");

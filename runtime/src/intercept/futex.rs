@@ -105,6 +105,7 @@ intercept! { call, real;
     /// It is variadic, but its arguments are all integers. The last lies on the caller's stack, and
     /// reading it does no harm if there was none.
     fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+        crate::intercept::opening::before_system_call(number, a, b);
         let futex = Futex { word: a, operation: b as c_int, value: c as u32, timeout: d, second_word: e, third_value: f as u32 };
         let pass_on = || real(number, a, b, c, d, e, f);
         match number {

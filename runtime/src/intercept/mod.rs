@@ -11,7 +11,6 @@ use crate::thread::Thread;
 macro_rules! intercept {
     ($call:ident, $real:ident; $(
         $(#[doc = $doc:literal])*
-        $(#[version = $version:literal])?
         fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $output:ty)? $body:block
     )*) => {$(
         $(#[doc = $doc])*
@@ -42,6 +41,7 @@ macro_rules! intercept {
 
             /// The library's function.
             #[inline(always)]
+            #[allow(clippy::too_many_arguments)]
             pub(super) unsafe fn real($($argument: $type),*) $(-> $output)? {
                 // SAFETY: the address is that of the function with this name and signature, and the
                 // caller keeps its contract.

@@ -40,13 +40,10 @@ impl Effects {
 
     /// Has written a result's whole length, and as much of it as there was room for.
     unsafe fn answered(self, place: Bytes, len: Length, room: socklen_t) {
-        // SAFETY: see `Effects`.
-        if let Some(whole) = (!place.is_null())
-            .then(|| unsafe { len.as_ref() })
-            .flatten()
-        {
+        if !place.is_null() && !len.is_null() {
             self.set(len);
-            self.sets(place, room.min(*whole));
+            // SAFETY: see `Effects`.
+            self.sets(place, room.min(unsafe { *len }));
         }
     }
 
