@@ -42,18 +42,7 @@ fn modify<A, T>(
     if explore::is_on() {
         return modify_explored(atomic, success, failure, &{ operation });
     }
-    modify_at(site(), atomic, success, failure, operation)
-}
-
-#[inline(always)]
-fn modify_at<A, T>(
-    site: Site,
-    atomic: &A,
-    success: c_int,
-    failure: c_int,
-    operation: impl Fn() -> Result<T, T>,
-) -> Result<T, T> {
-    let address = std::ptr::from_ref(atomic) as usize;
+    let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
     let orders = (order(success), order(failure).load());
     Thread::with(|thread| thread.atomic_modify(site, address, orders, &operation))
         .unwrap_or_else(operation)
@@ -67,9 +56,13 @@ fn modify_explored<A, T>(
     failure: c_int,
     operation: &dyn Fn() -> Result<T, T>,
 ) -> Result<T, T> {
-    let site = site();
-    let write = || modify_at(site, atomic, success, failure, operation);
-    step(site, atomic).write(order(success).store(), order(failure).load(), write)
+    let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
+    let (success, failure) = (order(success), order(failure).load());
+    let write =
+        |thread: &mut Thread| thread.atomic_modify(site, address, (success, failure), operation);
+    let step = step(site, atomic);
+    Thread::with(|thread| step.write(thread, (success.store(), failure), write))
+        .unwrap_or_else(operation)
 }
 
 /// Takes the step of an operation under exploration.
@@ -89,23 +82,27 @@ macro_rules! atomic_hooks {
                 if explore::is_on() {
                     return load_explored(atomic, code);
                 }
-                load_at(site(), atomic, code)
+                let site = site();
+                Thread::with(|thread| load_on(thread, site, atomic, code))
+                    .unwrap_or_else(|| atomic.load(SeqCst))
             }
 
             #[inline(always)]
-            fn load_at(site: Site, atomic: &$atomic, code: c_int) -> $value {
+            fn load_on(thread: &mut Thread, site: Site, atomic: &$atomic, code: c_int) -> $value {
                 let address = std::ptr::from_ref(atomic) as usize;
-                let load = || atomic.load(SeqCst);
-                Thread::with(|thread| thread.atomic_load(site, address, order(code).load(), load))
-                    .unwrap_or_else(load)
+                thread.atomic_load(site, address, order(code).load(), || atomic.load(SeqCst))
             }
 
             #[cold]
             #[inline(never)]
             extern "C" fn load_explored(atomic: &$atomic, code: c_int) -> $value {
                 let site = site();
-                let stale = step(site, atomic).load_stale(order(code).load());
-                stale.map_or_else(|| load_at(site, atomic, code), |bits| bits as $value)
+                let step = step(site, atomic);
+                let load = |thread: &mut Thread| match step.load_stale(thread, order(code).load()) {
+                    Some(bits) => bits as $value,
+                    None => load_on(thread, site, atomic, code),
+                };
+                Thread::with(load).unwrap_or_else(|| atomic.load(SeqCst))
             }
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_store"), store);
@@ -113,30 +110,33 @@ macro_rules! atomic_hooks {
                 if explore::is_on() {
                     return store_explored(atomic, value, code);
                 }
-                store_at(site(), atomic, value, code)
+                let site = site();
+                Thread::with(|thread| store_on(thread, site, atomic, value, code))
+                    .unwrap_or_else(|| atomic.store(value, SeqCst))
             }
 
             #[inline(always)]
-            fn store_at(site: Site, atomic: &$atomic, value: $value, code: c_int) {
-                let address = std::ptr::from_ref(atomic) as usize;
-                let order = order(code).store();
+            fn store_on(thread: &mut Thread, site: Site, atomic: &$atomic, value: $value, code: c_int) {
+                let (address, order) = (std::ptr::from_ref(atomic) as usize, order(code).store());
                 let store = || match order {
                     StoreOrder::SeqCst => atomic.store(value, SeqCst),
                     _ => atomic.store(value, Release),
                 };
-                Thread::with(|thread| thread.atomic_store(site, address, $bits / 8, order, store))
-                    .unwrap_or_else(store)
+                thread.atomic_store(site, address, $bits / 8, order, store);
             }
 
             #[cold]
             #[inline(never)]
             extern "C" fn store_explored(atomic: &$atomic, value: $value, code: c_int) {
                 let site = site();
-                let write = || {
-                    store_at(site, atomic, value, code);
-                    Ok(())
+                let (step, orders) = (step(site, atomic), (order(code).store(), LoadOrder::Relaxed));
+                let write = |thread: &mut Thread| {
+                    store_on(thread, site, atomic, value, code);
+                    Ok::<(), ()>(())
                 };
-                let _: Result<(), ()> = step(site, atomic).write(order(code).store(), LoadOrder::Relaxed, write);
+                if Thread::with(|thread| step.write(thread, orders, write)).is_none() {
+                    atomic.store(value, SeqCst);
+                }
             }
 
             atomic_hooks!(@modify $bits, $atomic, $value: exchange swap, fetch_add fetch_add,
@@ -184,13 +184,12 @@ macro_rules! atomic_hooks {
             #[inline(never)]
             fn fails_spuriously(atomic: &$atomic, expected: $value, failure: c_int) -> bool {
                 let site = site();
-                let operation = step(site, atomic);
-                let fails = operation.fails_spuriously(expected.into());
-                if fails {
-                    let read = || Err::<(), _>(load_at(site, atomic, failure));
-                    let _ = operation.write(StoreOrder::Relaxed, order(failure).load(), read);
-                }
-                fails
+                let (step, orders) = (step(site, atomic), (StoreOrder::Relaxed, order(failure).load()));
+                let read = |thread: &mut Thread| Err::<(), _>(load_on(thread, site, atomic, failure));
+                let fail = |thread: &mut Thread| {
+                    step.fails_spuriously(thread, expected.into()) && step.write(thread, orders, read).is_err()
+                };
+                Thread::with(fail) == Some(true)
             }
         }
     };
@@ -210,11 +209,10 @@ atomic_hooks!(bits128, 128, AtomicU128, u128);
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_thread_fence(code: c_int) {
-    let fence_clocks = move || _ = Thread::with(|thread| thread.fence(order(code)));
     if explore::is_on() {
-        explore::fence(order(code), fence_clocks);
+        explore::fence(order(code));
     } else {
-        fence_clocks();
+        Thread::with(|thread| thread.fence(order(code)));
     }
     match order(code) {
         Order::SeqCst => fence(SeqCst),

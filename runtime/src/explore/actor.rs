@@ -6,22 +6,17 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, Ordering};
 use racewarden_report::raw::ThreadNumber;
 use rustix::io::Errno;
 use rustix::thread::futex;
-use rustix::time::Timespec;
 
+use super::scheduler::Woke;
 use crate::arch::tls;
 use crate::sys::lock;
 
 /// The thread's word once the scheduler is done with it. What it does from then on is not controlled.
 const GONE: usize = 1;
 
-/// What a signal handler does to a wait.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum OnSignal {
-    Continue,
-    /// It ends, unless the handler has `SA_RESTART`.
-    EndOrRestart,
-    End,
-}
+/// The bits of the word on which a thread is parked.
+const TURN: u32 = 1;
+const SIGNAL: u32 = 2;
 
 /// The part of a thread's state that is read without the scheduler's lock. It is never freed.
 #[derive(Default)]
@@ -29,10 +24,11 @@ pub(super) struct Actor {
     pub number: ThreadNumber,
     kernel_id: AtomicI32,
     handle: AtomicU64,
-    /// 1 from when it is given the turn until it takes it up.
+    /// `TURN` from when it is given the turn until it takes it up.
     turn: AtomicU32,
-    /// It is in the scheduler's code, or parked. Only a signal handler can run on it then.
+    /// It is in the scheduler's code, or parked. It is busy then, so signal handlers wait.
     is_inside: AtomicBool,
+    is_parked: AtomicBool,
     /// It has lost the turn while it ran code that takes no steps.
     pub is_outside: AtomicBool,
 }
@@ -86,37 +82,45 @@ impl Actor {
         self.is_inside.load(Ordering::SeqCst)
     }
 
-    /// Runs `task` as the scheduler's code, unless a signal handler has interrupted that.
-    pub(super) fn inside<R>(&self, task: impl FnOnce() -> R) -> Option<R> {
-        if self.is_inside.swap(true, Ordering::SeqCst) {
-            return None;
-        }
+    pub(super) fn is_parked(&self) -> bool {
+        self.is_parked.load(Ordering::Relaxed)
+    }
+
+    /// Runs `task` as the scheduler's code.
+    pub(super) fn inside<R>(&self, task: impl FnOnce() -> R) -> R {
+        self.is_inside.store(true, Ordering::SeqCst);
         let result = task();
         self.is_inside.store(false, Ordering::SeqCst);
-        Some(result)
+        result
     }
 
     pub(super) fn give_turn(&self) {
-        self.turn.store(1, Ordering::Release);
+        self.turn.fetch_or(TURN, Ordering::Release);
         if !Self::current().is_some_and(|own| std::ptr::eq(own, self)) {
             lock::wake(&self.turn, 1);
         }
     }
 
-    /// Parks the calling thread until it has the turn, or else until a signal ends its wait.
-    pub(super) fn park(&self, on_signal: OnSignal) -> bool {
-        // The kernel restarts no wait that has a time limit.
-        const AGES: Timespec = Timespec {
-            tv_sec: 1 << 24,
-            tv_nsec: 0,
-        };
-        let limit = (on_signal == OnSignal::End).then_some(&AGES);
-        while self.turn.swap(0, Ordering::Acquire) == 0 {
-            let outcome = futex::wait(&self.turn, futex::Flags::PRIVATE, 0, limit);
-            if outcome == Err(Errno::INTR) && on_signal != OnSignal::Continue {
-                return false;
+    /// A signal has been put aside for the calling thread. If it is parked, the change of its word
+    /// keeps the kernel from restarting the wait unnoticed.
+    pub(super) fn note_signal(&self) {
+        self.turn.fetch_or(SIGNAL, Ordering::Relaxed);
+    }
+
+    /// Parks the calling thread until it has the turn. If it `heeds_signals`, it returns early for
+    /// one, and tells how that ends a wait.
+    pub(super) fn park(&self, heeds_signals: bool) -> Result<(), Woke> {
+        let mut woke = Woke::Restarted;
+        while self.turn.swap(0, Ordering::Acquire) & TURN == 0 {
+            if heeds_signals && tls::deferred::get() != 0 {
+                return Err(woke);
             }
+            self.is_parked.store(true, Ordering::Relaxed);
+            if futex::wait(&self.turn, futex::Flags::PRIVATE, 0, None) == Err(Errno::INTR) {
+                woke = Woke::Interrupted;
+            }
+            self.is_parked.store(false, Ordering::Relaxed);
         }
-        true
+        Ok(())
     }
 }

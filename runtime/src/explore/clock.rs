@@ -9,6 +9,7 @@ use libc::{clockid_t, timespec};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::Step;
+use super::actor::Actor;
 
 /// Nanoseconds, as a length of time or since the start of the process.
 pub(super) type Nanos = u64;
@@ -120,6 +121,16 @@ pub(crate) fn now(clock: clockid_t) -> Option<timespec> {
         Some(time)
     }
     super::is_on().then(|| read(clock))?
+}
+
+/// A call that the scheduler does not control, such as `poll`, has waited out its limit of `time`.
+#[inline(always)]
+pub(crate) fn has_waited(time: std::time::Duration) {
+    // If the monitor has noticed the wait, the time is made up for when the thread comes back.
+    let is_unnoticed = |actor: &Actor| !actor.is_outside.load(Ordering::SeqCst);
+    if super::is_on() && Actor::current().is_some_and(is_unnoticed) {
+        advance_by(time.as_nanos().min(END.into()) as Nanos);
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -101,128 +101,118 @@ impl Operation {
     }
 
     /// Makes a load, if it reads a stale value. Otherwise the caller reads the latest.
-    pub(crate) fn load_stale(self, order: LoadOrder) -> Option<u128> {
-        let bits = self.latest();
-        Thread::try_with(|thread| {
-            // A lock bears stale loads by design, and a report of them would only distract.
-            let is_in_lock = matches!(
-                self.maker(thread),
-                Some(Frame::Method { .. } | Frame::Parker | Frame::Wrapper)
-            );
-            let (mut guard, reader) = (scheduler::lock(), thread.clocks.stamp());
-            let scheduler = &mut *guard;
-            let mut object = Object::lock(self.address, &mut thread.shadow);
-            let stores = self.stores(&mut object, bits);
-            let (history, timeline) = (&mut stores.history, &mut scheduler.timeline);
-            let oldest = match stores.is_exposed || is_in_lock || thread.ignoring != 0 {
-                true => 0,
-                false => history.oldest_readable(timeline, &thread.clocks, order),
-            };
-            let age = scheduler.schedule.age_to_read(oldest);
-            history.read(timeline, age, reader, order);
-            if age == 0 {
-                return None;
-            }
-            let (read, latest) = (history.at(age).value, history.at(0).value);
-            let released = history.at(age).released.clone();
-            drop(object);
-            scheduler.trail.add(Odd::Load {
-                load: Event::now(thread, self.site),
-                address: self.address,
-                read,
-                latest,
-            });
-            drop(guard);
-            thread.stale_load(self.site, self.address, self.size, order, &released);
-            Some(read.bits)
-        })?
+    pub(crate) fn load_stale(self, thread: &mut Thread, order: LoadOrder) -> Option<u128> {
+        // A lock bears stale loads by design, and a report of them would only distract.
+        let is_in_lock = matches!(
+            self.maker(thread),
+            Some(Frame::Method { .. } | Frame::Parker | Frame::Wrapper)
+        );
+        let (bits, reader) = (self.latest(), thread.clocks.stamp());
+        let mut guard = scheduler::lock();
+        let scheduler = &mut *guard;
+        let mut object = Object::lock(self.address, &mut thread.shadow);
+        let stores = self.stores(&mut object, bits);
+        let (history, timeline) = (&mut stores.history, &mut scheduler.timeline);
+        let oldest = match stores.is_exposed || is_in_lock || thread.ignoring != 0 {
+            true => 0,
+            false => history.oldest_readable(timeline, &thread.clocks, order),
+        };
+        let age = scheduler.schedule.age_to_read(oldest);
+        history.read(timeline, age, reader, order);
+        if age == 0 {
+            return None;
+        }
+        let (read, latest) = (history.at(age).value, history.at(0).value);
+        let released = history.at(age).released.clone();
+        drop(object);
+        scheduler.trail.add(Odd::Load {
+            load: Event::now(thread, self.site),
+            address: self.address,
+            read,
+            latest,
+        });
+        drop(guard);
+        thread.stale_load(self.site, self.address, self.size, order, &released);
+        Some(read.bits)
     }
 
     /// Whether a weak compare-exchange that expects `expected` fails for no reason.
-    pub(crate) fn fails_spuriously(self, expected: u128) -> bool {
-        let decide = |thread: &mut Thread| {
-            let mut scheduler = scheduler::lock();
-            let fails = scheduler.schedule.is_spurious();
-            if fails {
-                scheduler
-                    .trail
-                    .add(Odd::Failure(Event::now(thread, self.site)));
-            }
-            fails
-        };
-        self.is_controlled && self.latest() == expected && Thread::try_with(decide) == Some(true)
+    pub(crate) fn fails_spuriously(self, thread: &mut Thread, expected: u128) -> bool {
+        let may_fail = self.is_controlled && self.latest() == expected;
+        let mut scheduler = scheduler::lock();
+        let fails = may_fail && scheduler.schedule.is_spurious();
+        if fails {
+            scheduler
+                .trail
+                .add(Odd::Failure(Event::now(thread, self.site)));
+        }
+        fails
     }
 
     /// Runs `write`, which makes a store or a read-modify-write. If that gives an error, it was a
     /// load with the order `on_failure`.
     pub(crate) fn write<T, E>(
         self,
-        order: StoreOrder,
-        on_failure: LoadOrder,
-        write: impl FnOnce() -> Result<T, E>,
+        thread: &mut Thread,
+        (order, on_failure): (StoreOrder, LoadOrder),
+        write: impl FnOnce(&mut Thread) -> Result<T, E>,
     ) -> Result<T, E> {
-        let before = self.before_write(order);
-        let outcome = write();
+        let before = (self.before_write(thread, order), thread.clocks.stamp());
+        let outcome = write(thread);
         // If other threads run meanwhile, the memory may be gone by now.
-        if let Some(before) = before.filter(|_| self.is_controlled) {
-            self.after_write(
-                before,
-                if outcome.is_ok() {
-                    Ok(order)
-                } else {
-                    Err(on_failure)
-                },
-            );
+        if self.is_controlled {
+            let order = outcome.as_ref().map(|_| order).map_err(|_| on_failure);
+            self.after_write(thread, before, order);
         }
         outcome
     }
 
-    /// Gives the latest value and the thread's stamp.
-    fn before_write(self, order: StoreOrder) -> Option<(u128, Stamp)> {
-        let before = self.latest();
-        Thread::try_with(|thread| {
-            if order == StoreOrder::Relaxed && self.maker(thread) == Some(Frame::Panic) {
-                failure::panics(Event::now(thread, self.site));
-            }
-            let mut object = Object::lock(self.address, &mut thread.shadow);
-            let released = [object.atomic().clone(), object.analyses().unlocked.clone()];
-            self.stores(&mut object, before)
-                .history
-                .latest_mut()
-                .released = released;
-            (before, thread.clocks.stamp())
-        })
+    /// Gives the latest value.
+    fn before_write(self, thread: &mut Thread, order: StoreOrder) -> u128 {
+        if order == StoreOrder::Relaxed && self.maker(thread) == Some(Frame::Panic) {
+            failure::panics(Event::now(thread, self.site));
+        }
+        let bits = self.latest();
+        let mut object = Object::lock(self.address, &mut thread.shadow);
+        let released = [object.atomic().clone(), object.analyses().unlocked.clone()];
+        self.stores(&mut object, bits).history.latest_mut().released = released;
+        bits
     }
 
-    fn after_write(self, (before, stamp): (u128, Stamp), order: Result<StoreOrder, LoadOrder>) {
-        let bits = self.latest();
-        Thread::try_with(|thread| {
-            let (store, mut scheduler) = (Some(Event::now(thread, self.site)), scheduler::lock());
-            if let Some(actor) = Actor::current().filter(|_| bits != before) {
-                scheduler.changed(actor);
-            }
-            let mut object = Object::lock(self.address, &mut thread.shadow);
-            let history = &mut self.stores(&mut object, before).history;
-            let (value, released) = (Value { bits, store }, Default::default());
-            match order {
-                Ok(order) => history.write(
-                    &mut scheduler.timeline,
-                    Store { value, released },
-                    stamp,
-                    order,
-                ),
-                Err(order) => history.read(&mut scheduler.timeline, 0, stamp, order),
-            }
-        });
+    fn after_write(
+        self,
+        thread: &mut Thread,
+        (before, stamp): (u128, Stamp),
+        order: Result<StoreOrder, LoadOrder>,
+    ) {
+        let (bits, store) = (self.latest(), Some(Event::now(thread, self.site)));
+        let mut scheduler = scheduler::lock();
+        if let Some(actor) = Actor::current().filter(|_| bits != before) {
+            scheduler.changed(actor);
+        }
+        let mut object = Object::lock(self.address, &mut thread.shadow);
+        let history = &mut self.stores(&mut object, before).history;
+        let (value, released) = (Value { bits, store }, Default::default());
+        match order {
+            Ok(order) => history.write(
+                &mut scheduler.timeline,
+                Store { value, released },
+                stamp,
+                order,
+            ),
+            Err(order) => history.read(&mut scheduler.timeline, 0, stamp, order),
+        }
     }
 }
 
-/// Runs `fence`, which makes one.
+/// Makes a fence, as a step.
 #[cold]
-pub(crate) fn fence(order: Order, fence: impl FnOnce()) {
+pub(crate) fn fence(order: Order) {
     step(Step::Looks);
-    fence();
-    if order == Order::SeqCst {
-        Thread::try_with(|thread| scheduler::lock().timeline.fence(&thread.clocks));
-    }
+    Thread::with(|thread| {
+        thread.fence(order);
+        if order == Order::SeqCst {
+            scheduler::lock().timeline.fence(&thread.clocks);
+        }
+    });
 }

@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use racewarden_report::replay::{self, Token};
 
-pub(crate) use clock::{Limit, now};
+pub(crate) use clock::{Limit, has_waited, now};
 pub(crate) use failure::{exits, fails, is_first_failure};
 pub(crate) use memory::{Operation, Stores, fence};
 pub(crate) use outside::{Monitor, Sight};
@@ -67,6 +67,7 @@ pub(crate) fn start<'a>(variable: impl Fn(&str) -> Option<&'a [u8]>) {
     failure::start();
     *SCHEDULER.lock() = Some(Scheduler::new(token, step_limit));
     IS_ON.store(true, Ordering::Relaxed);
+    turns::begin();
 }
 
 /// In the child of a fork, the thread that forked is the only one. Called by that thread, busy.
@@ -80,8 +81,15 @@ pub(crate) fn forked() {
 /// Where the program called the runtime, if a signal has found its thread parked there.
 pub(crate) fn parked_at() -> Option<usize> {
     actor::Actor::current()?
-        .is_inside()
+        .is_parked()
         .then(crate::arch::tls::caller::get)
+}
+
+/// A signal has been put aside for the calling thread.
+pub(crate) fn signal_deferred() {
+    if let Some(actor) = actor::Actor::current() {
+        actor.note_signal();
+    }
 }
 
 /// Puts the schedule's own bytes in place of the kernel's random ones.

@@ -19,7 +19,6 @@ use super::clock::{self, MICROSECOND, MILLISECOND, Mark, Nanos, SECOND};
 use super::scheduler::{self, Holder, Member, Scheduler, State};
 use super::turns;
 use crate::report::REPORTER;
-use crate::sys::latch::Backoff;
 use crate::watch::kernel::{self, Status};
 
 /// A thread that uses this much processor time without a step may be spinning on plain memory. From
@@ -86,25 +85,26 @@ pub(super) fn departs(actor: &Actor) {
 pub(super) fn await_departure() {
     let thread = DEPARTING.load(Ordering::Relaxed);
     if thread != 0 {
-        let is_gone = || {
-            kernel::processor_time(thread).is_none()
-                || Status::of(thread).is_none_or(|it| it.is_asleep() || it.has_ended())
-        };
-        await_thread(thread, is_gone);
+        // It is nearly always gone in a few microseconds, and that is cheap to ask.
+        let is_gone = || kernel::processor_time(thread).is_none();
+        let is_still = || Status::of(thread).is_none_or(|it| it.is_asleep() || it.has_ended());
+        await_thread(thread, |round| is_gone() || round % 8 == 7 && is_still());
         DEPARTING.store(0, Ordering::Relaxed);
     }
 }
 
 /// Waits for something that `thread` is about to do. Tells whether it has done it.
-fn await_thread(thread: c_int, has_done_it: impl Fn() -> bool) -> bool {
-    let (mut backoff, mut start) = (Backoff::default(), None);
-    while !has_done_it() {
+fn await_thread(thread: c_int, has_done_it: impl Fn(u32) -> bool) -> bool {
+    let (mut round, mut start) = (0, None);
+    while !has_done_it(round) {
         let now = (processor_time(thread), clock::real());
         let start = *start.get_or_insert(now);
         if now.0.saturating_sub(start.0) > LONG_COMPUTATION || now.1 - start.1 > LONG_DELAY {
             return false;
         }
-        backoff.wait();
+        // On a busy machine a yield would give the processor away for far longer.
+        nap(10 * MICROSECOND);
+        round += 1;
     }
     true
 }
@@ -140,7 +140,7 @@ pub(super) fn settle() {
                 continue;
             }
             was_quiet = false;
-            if !await_thread(actor.kernel_id(), is_still) {
+            if !await_thread(actor.kernel_id(), |_| is_still()) {
                 let mut scheduler = scheduler::lock();
                 if let Ok(index) = scheduler.index_of(actor.number)
                     && let State::Outside { is_asleep, .. } = &mut scheduler.members[index].state

@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use libc::{EINTR, ETIMEDOUT, timespec};
 use racewarden_report::raw::ThreadNumber;
 
-use super::actor::OnSignal;
 use super::clock::{self, Nanos};
 use super::scheduler::{self, ANY_BITS, Awaited, Key, Scheduler, Woke};
 use super::turns::{busy, end_wait, wait};
@@ -244,8 +243,9 @@ pub(crate) unsafe fn await_condition(
     })
 }
 
-fn on_signal(deadline: Deadline) -> OnSignal {
-    deadline.map_or(OnSignal::EndOrRestart, |_| OnSignal::End)
+/// The kernel restarts no wait that has a time limit.
+fn is_interrupted(woke: Woke, deadline: Deadline) -> bool {
+    woke == Woke::Interrupted || woke == Woke::Restarted && deadline.is_some()
 }
 
 /// Gives the result of `sem_timedwait`.
@@ -267,14 +267,11 @@ pub(crate) unsafe fn await_post(semaphore: *mut c_void, deadline: Deadline) -> O
     let awaited = Awaited::new(Key::Object(semaphore as usize), deadline);
     loop {
         test_cancel();
-        match wait(
-            awaited.cancellable().on_signal(on_signal(deadline)),
-            is_empty,
-        ) {
+        match wait(awaited.cancellable(), is_empty) {
             None => return Some(0),
             Some(Woke::TimedOut) => return Some(with_errno(ETIMEDOUT)),
-            Some(Woke::Signalled) => return Some(with_errno(EINTR)),
-            Some(Woke::Ready | Woke::Cancelled) => {}
+            Some(woke) if is_interrupted(woke, deadline) => return Some(with_errno(EINTR)),
+            Some(_) => {}
         }
     }
 }
@@ -322,9 +319,9 @@ pub(crate) fn sleep(deadline: Deadline, left: &mut timespec) -> Option<c_int> {
     let awaited = Awaited::new(Key::Time, deadline).cancellable();
     loop {
         test_cancel();
-        match wait(awaited.on_signal(OnSignal::End), |_| true)? {
+        match wait(awaited, |_| true)? {
             Woke::TimedOut => return Some(0),
-            Woke::Signalled => {
+            Woke::Interrupted | Woke::Restarted => {
                 *left = clock::split(deadline?.saturating_sub(clock::elapsed()));
                 return Some(EINTR);
             }
@@ -369,7 +366,7 @@ impl FutexWait<'_> {
         }
         let mut awaited = Awaited::new(Key::Futex(address), deadline);
         awaited.bits = self.bits;
-        let woke = wait(awaited.on_signal(on_signal(deadline)), |scheduler| {
+        let woke = wait(awaited, |scheduler| {
             // The kernel reads the latest value, and its caller cannot then read an older one.
             is_expected() || {
                 scheduler.timeline.settle();
@@ -379,8 +376,8 @@ impl FutexWait<'_> {
         Some(with_errno(match woke {
             None => libc::EAGAIN,
             Some(Woke::TimedOut) => ETIMEDOUT,
-            Some(Woke::Signalled) => EINTR,
-            Some(Woke::Ready | Woke::Cancelled) => 0,
+            Some(woke) if is_interrupted(woke, deadline) => EINTR,
+            Some(_) => 0,
         }))
     }
 }

@@ -8,7 +8,7 @@ use racewarden_report::replay::Token;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::actor::{Actor, OnSignal};
+use super::actor::Actor;
 use super::clock::{self, MICROSECOND, MILLISECOND, Mark, Nanos};
 use super::outside;
 use super::trail::Trail;
@@ -46,7 +46,6 @@ pub(super) struct Awaited {
     /// A wake-up applies if it has a bit in common with these.
     pub bits: u32,
     pub deadline: Option<Nanos>,
-    pub on_signal: OnSignal,
     pub is_cancellable: bool,
 }
 
@@ -58,7 +57,6 @@ impl Awaited {
             key,
             bits: ANY_BITS,
             deadline,
-            on_signal: OnSignal::Continue,
             is_cancellable: false,
         }
     }
@@ -67,10 +65,6 @@ impl Awaited {
         self.is_cancellable = true;
         self
     }
-
-    pub(super) fn on_signal(self, on_signal: OnSignal) -> Self {
-        Self { on_signal, ..self }
-    }
 }
 
 /// Why a wait has ended.
@@ -78,7 +72,10 @@ impl Awaited {
 pub(super) enum Woke {
     Ready,
     TimedOut,
-    Signalled,
+    /// A signal handler has run.
+    Interrupted,
+    /// The same, but one with `SA_RESTART`.
+    Restarted,
     Cancelled,
 }
 

@@ -1,4 +1,6 @@
 //! How a thread takes a step, waits, starts and ends, and how the turn passes meanwhile.
+//!
+//! A parked thread is busy. So its signal handlers run only when it has the turn, as steps like any.
 
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -6,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use racewarden_engine::schedule::{Dice, Step};
 use racewarden_report::raw::ThreadNumber;
 
-use super::actor::{Actor, OnSignal};
+use super::actor::Actor;
 use super::clock::{self, MILLISECOND, Mark, Nanos, SECOND};
 use super::outside;
 use super::scheduler::{self, Awaited, Holder, Key, Scheduler, State, Woke};
@@ -27,17 +29,26 @@ pub(super) fn busy<R>(task: impl FnOnce() -> R) -> Option<R> {
 }
 
 /// Runs `task` once the calling thread has the turn. `None` if the thread is not under control.
-fn with_turn<R>(task: impl FnOnce(&'static Actor) -> Option<R>) -> Option<R> {
-    let actor = Thread::try_with(|thread| match Actor::is_new() {
-        true => Some(adopt(thread.identity.number)),
-        false => Actor::current(),
-    })??;
-    actor.inside(|| {
-        if !busy(|| come_back(actor))? {
-            await_turn(actor);
-        }
-        task(actor)
+fn with_turn<R>(task: impl FnOnce(&Thread, &'static Actor) -> R) -> Option<R> {
+    Thread::try_with(|thread| {
+        let actor = match Actor::is_new() {
+            // This is a signal handler on a thread whose creator, with the turn, awaits its arrival.
+            true if thread.identity.origin.is_some() => return None,
+            true => adopt(thread.identity.number),
+            false => Actor::current()?,
+        };
+        Some(actor.inside(|| {
+            if !come_back(actor) {
+                await_turn(actor);
+            }
+            task(thread, actor)
+        }))
     })?
+}
+
+/// Gives the main thread the first turn.
+pub(super) fn begin() {
+    with_turn(|_, _| {});
 }
 
 /// The main thread, or one that the C library started, comes in as if from outside.
@@ -74,7 +85,7 @@ fn come_back(actor: &'static Actor) -> bool {
 }
 
 fn await_turn(actor: &Actor) {
-    actor.park(OnSignal::Continue);
+    let _ = actor.park(false);
     outside::await_departure();
 }
 
@@ -105,14 +116,13 @@ fn waiting_since(scheduler: &Scheduler, moment: Nanos) -> Vec<c_int> {
 }
 
 /// Comes before a step, and returns when it is the calling thread's to take. Tells whether the
-/// thread is under control: a signal handler on a parked thread is not.
+/// thread is under control, which it is not once it has run its last destructor.
 #[cold]
 pub(crate) fn step(step: Step) -> bool {
-    let take = |actor| {
-        if Thread::try_with(|thread| offer_turn(thread, actor, step))? {
+    let take = |thread: &Thread, actor| {
+        if offer_turn(thread, actor, step) {
             await_turn(actor);
         }
-        Some(())
     };
     with_turn(take).is_some()
 }
@@ -148,26 +158,28 @@ pub(super) fn wait(
     awaited: Awaited,
     must_wait: impl FnOnce(&mut Scheduler) -> bool,
 ) -> Option<Woke> {
-    with_turn(|actor| {
-        busy(|| {
-            let mut scheduler = scheduler::lock();
-            must_wait(&mut scheduler).then(|| {
-                let since = clock::elapsed();
-                scheduler.member(actor).state = State::Waiting { awaited, since };
-                drop(scheduler);
-                watch::start();
-                pass(None);
-            })
-        })??;
-        while !actor.park(awaited.on_signal) {
-            busy(|| end_wait(scheduler::lock().member(actor), Woke::Signalled));
+    with_turn(|_, actor| {
+        let mut scheduler = scheduler::lock();
+        if !must_wait(&mut scheduler) {
+            return None;
         }
-        outside::await_departure();
-        match busy(|| scheduler::lock().member(actor).state)? {
+        let since = clock::elapsed();
+        scheduler.member(actor).state = State::Waiting { awaited, since };
+        drop(scheduler);
+        watch::start();
+        pass(None);
+        match actor.park(true) {
+            Ok(()) => outside::await_departure(),
+            Err(woke) => {
+                end_wait(scheduler::lock().member(actor), woke);
+                await_turn(actor);
+            }
+        }
+        match scheduler::lock().member(actor).state {
             State::Runnable(woke) => Some(woke),
             _ => Some(Woke::Ready),
         }
-    })
+    })?
 }
 
 pub(super) fn end_wait(member: &mut scheduler::Member, woke: Woke) {
@@ -191,13 +203,12 @@ impl Newcomer {
 
     /// Called by the creator, once the thread exists.
     pub(crate) fn welcome(&self) {
-        let await_arrival = || {
+        with_turn(|_, _| {
+            watch::start();
             while self.has_arrived.load(Ordering::Acquire) == 0 {
                 lock::sleep_while(&self.has_arrived, 0);
             }
-            busy(watch::start)
-        };
-        with_turn(|_| await_arrival()).or_else(await_arrival);
+        });
         step(Step::Changes);
     }
 
@@ -207,17 +218,18 @@ impl Newcomer {
     ///
     /// The creator keeps `this` until its `welcome` returns.
     pub(crate) unsafe fn arrive(this: *const Self) {
-        let actor = Thread::try_with(|thread| Actor::begin(thread.identity.number));
-        let actor = actor.expect("a new thread is not busy");
-        actor.inside(|| {
-            busy(|| scheduler::lock().enrol(actor));
-            // SAFETY: the creator waits for this store. A wake-up of memory that has since been put to
-            // another use is a spurious one, which every waiter on a futex must bear.
-            unsafe {
-                (*this).has_arrived.store(1, Ordering::Release);
-                lock::wake(&(*this).has_arrived, 1);
-            }
-            await_turn(actor);
+        Thread::try_with(|thread| {
+            let actor = Actor::begin(thread.identity.number);
+            actor.inside(|| {
+                scheduler::lock().enrol(actor);
+                // SAFETY: the creator waits for this store. A wake-up of memory that has since been
+                // put to another use is a spurious one, which every waiter on a futex must bear.
+                unsafe {
+                    (*this).has_arrived.store(1, Ordering::Release);
+                    lock::wake(&(*this).has_arrived, 1);
+                }
+                await_turn(actor);
+            });
         });
     }
 }
@@ -242,7 +254,7 @@ pub(crate) fn thread_ends() {
         drop(scheduler);
         pass(None);
     };
-    with_turn(|actor| busy(|| leave(actor)));
+    with_turn(|_, actor| leave(actor));
 }
 
 pub(super) fn forked() {

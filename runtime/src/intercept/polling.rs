@@ -2,6 +2,7 @@
 //! as reading it does. Finding that it can be written tells nothing.
 
 use std::ffi::{c_int, c_short, c_ulong};
+use std::time::Duration;
 
 use libc::{epoll_event, nfds_t, pollfd, timespec, timeval};
 
@@ -13,7 +14,37 @@ const WRITABLE: c_short = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
 
 type Set = *const c_ulong;
 
+fn duration(seconds: i64, nanos: i64) -> Duration {
+    Duration::from_secs(amount(seconds) as u64)
+        .saturating_add(Duration::from_nanos(amount(nanos) as u64))
+}
+
+fn millis(count: c_int) -> Duration {
+    Duration::from_millis(amount(count) as u64)
+}
+
+/// # Safety
+///
+/// `time` is null or can be read.
+unsafe fn exactly(time: *const timespec) -> Duration {
+    // SAFETY: the caller's promise.
+    unsafe { time.as_ref() }.map_or(Duration::ZERO, |it| duration(it.tv_sec, it.tv_nsec))
+}
+
 impl Effects {
+    /// The call has found nothing ready in `time`, which must show on the clocks of a schedule.
+    fn waited(self, time: Duration) {
+        crate::explore::has_waited(time);
+    }
+
+    /// `select` overwrites its time limit.
+    unsafe fn limit(self, time: *const timeval) -> Duration {
+        // SAFETY: see `Effects`.
+        unsafe { time.as_ref() }.map_or(Duration::ZERO, |it| {
+            duration(it.tv_sec, it.tv_usec.saturating_mul(1000))
+        })
+    }
+
     fn is_readable(self, descriptor: c_int) {
         self.0
             .tell(|thread, _| descriptors::polled_route(thread, descriptor).receive(thread));
@@ -87,16 +118,21 @@ impl Effects {
 }
 
 table! { result;
-    poll __poll_chk(entries: *const pollfd, count: nfds_t) -> c_int [] ok [polled(entries, count)];
+    poll __poll_chk(entries: *const pollfd, count: nfds_t, timeout: c_int) -> c_int
+        [] ok [polled(entries, count)] if result == 0 => [waited(millis(timeout))];
     ppoll __ppoll_chk(entries: *const pollfd, count: nfds_t, timeout: *const timespec, mask: *const u64) -> c_int
-        [get(timeout) get(mask)] ok [polled(entries, count)];
+        [get(timeout) get(mask)] ok [polled(entries, count)] if result == 0 => [waited(exactly(timeout))];
     select(count: c_int, readable: Set, writable: Set, failed: Set, timeout: *const timeval) -> c_int
-        [] ok [selected(count, [readable, writable, failed], result) set(timeout)];
+        [limit(timeout) -> time] ok [selected(count, [readable, writable, failed], result) set(timeout)]
+        if result == 0 => [waited(time)];
     pselect(count: c_int, readable: Set, writable: Set, failed: Set, timeout: *const timespec, mask: *const u64) -> c_int
-        [get(timeout) get(mask)] ok [selected(count, [readable, writable, failed], result)];
+        [get(timeout) get(mask)] ok [selected(count, [readable, writable, failed], result)]
+        if result == 0 => [waited(exactly(timeout))];
 
     epoll_ctl(set: c_int, operation: c_int, member: c_int, event: *const epoll_event)
         [registers(set, member, if operation == libc::EPOLL_CTL_DEL { std::ptr::null() } else { event })];
-    epoll_wait epoll_pwait epoll_pwait2(set: c_int, events: *const epoll_event) -> c_int
-        [uses(set)] if result > 0 => [got_events(set, events, result)];
+    epoll_wait epoll_pwait(set: c_int, events: *const epoll_event, room: c_int, timeout: c_int) -> c_int
+        [uses(set)] if result > 0 => [got_events(set, events, result)] if result == 0 => [waited(millis(timeout))];
+    epoll_pwait2(set: c_int, events: *const epoll_event, room: c_int, timeout: *const timespec) -> c_int
+        [uses(set)] if result > 0 => [got_events(set, events, result)] if result == 0 => [waited(exactly(timeout))];
 }

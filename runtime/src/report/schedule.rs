@@ -37,7 +37,8 @@ pub(crate) fn cut_short() -> ! {
 impl Facts {
     /// Adds the schedule to `problem`, if one is being followed.
     pub(super) fn explored(&mut self, problem: Problem) -> Problem {
-        let Some((token, trail)) = explore::so_far() else {
+        let is_finding = !matches!(problem, Problem::Snapshot { .. });
+        let Some((token, trail)) = explore::so_far().filter(|_| is_finding) else {
             return problem;
         };
         let schedule = RawSchedule {

@@ -63,6 +63,7 @@ pub(super) fn defer(arrival: Arrival, info: &siginfo_t, context: &mut ucontext_t
             .then_some((start, end)),
     });
     Signals(after.0 | Signals::PATIENT.0).write_to(&mut context.uc_sigmask);
+    crate::explore::signal_deferred();
     true
 }
 

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use super::{Wait, deadlock, dog};
 use crate::stacks::Site;
 use crate::thread::{REGISTRY, Thread};
-use crate::{arch, locks, report};
+use crate::{arch, explore, locks, report};
 
 /// How often a thread is asked, as it may be inside the runtime, and how long it gets each time.
 const TRIES: usize = 50;
@@ -46,16 +46,18 @@ unsafe extern "C" fn handle(_: c_int, info: &libc::siginfo_t, context: *mut c_vo
     if info.si_code != libc::SI_TKILL {
         dog::ask_for_snapshot();
     }
+    let parked_at = explore::parked_at();
     let post = |thread: &mut Thread| {
         if thread.identity.board.notice.lock().is_none() {
-            thread.post(
-                Site::hook(crate::explore::parked_at().unwrap_or(pc + 1)),
-                Wait::Nothing,
-                true,
-            );
+            thread.post(Site::hook(parked_at.unwrap_or(pc + 1)), Wait::Nothing, true);
         }
     };
-    if Thread::try_with(post).is_some() {
+    let posted = match parked_at {
+        // SAFETY: a parked thread is busy, but holds no lock and will never go on.
+        Some(_) => unsafe { Thread::current() }.map(post),
+        None => Thread::try_with(post),
+    };
+    if posted.is_some() {
         loop {
             rustix::event::pause();
         }
