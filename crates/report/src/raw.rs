@@ -193,6 +193,8 @@ pub enum Misuse {
     /// Announcing that a lock was taken while another thread has it to itself, or for reading while
     /// any thread has.
     LockWriteLocked,
+    /// Taking a mutex that has been destroyed.
+    LockDestroyed,
     /// Holding a lock where the program asserts that none is held.
     HeldWhereForbidden,
 }

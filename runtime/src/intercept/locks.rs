@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use libc::{clockid_t, timespec};
 use racewarden_engine::LockMode::{self, Exclusive, Shared};
 use racewarden_engine::lock_order::Precedence;
+use racewarden_report::raw::Misuse;
 
 use super::Call;
 use crate::explore::{self, Limit, Wanted};
 use crate::locks::{Rules, Taking};
+use crate::report;
 use crate::watch::{Wait, blocked_on};
 
 pub(super) type Lock = *mut c_void;
@@ -29,6 +31,7 @@ impl Kind {
     const MUTEX_KIND_OFFSET: usize = 16;
     const RWLOCK_FLAGS_OFFSET: usize = 48;
     const TYPE_BITS: c_int = 3;
+    const DESTROYED: c_int = -1;
     const ROBUST: c_int = 16;
     const PRIORITY_INHERITING: c_int = 32;
     const PREFERS_WRITERS: c_int = 2;
@@ -125,6 +128,20 @@ impl Call {
             // SAFETY: the caller's promise.
             let how = unsafe { kind.taking(lock, waits) };
             self.tell(|thread, site| thread.locked(site, lock as usize, how));
+        // SAFETY: the caller's promise.
+        } else if status == libc::EINVAL
+            && kind == Kind::Mutex
+            && unsafe { kind.settings(lock) } == Kind::DESTROYED
+        {
+            self.tell(|thread, site| {
+                report::misuse(
+                    thread,
+                    Some(site),
+                    Misuse::LockDestroyed,
+                    lock as usize,
+                    None,
+                )
+            });
         }
         status
     }

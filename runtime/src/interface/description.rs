@@ -80,6 +80,7 @@ fn kind_of(finding: &Finding) -> &'static str {
         Some(Misuse::DestroyHeld | Misuse::FreeHeld) => "locked-mutex-destroy",
         Some(Misuse::UnlockNotHeld | Misuse::UnlockOtherThreads) => "mutex-bad-unlock",
         Some(Misuse::LockWriteLocked) => "mutex-double-lock",
+        Some(Misuse::LockDestroyed) => "mutex-invalid-access",
         Some(Misuse::HeldWhereForbidden) => "mutex-held-in-wrong-context",
         _ if finding.kind == racewarden_report::Kind::UseAfterFree => "heap-use-after-free",
         _ => finding.kind.name(),

@@ -4,7 +4,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::registry::REGISTRY;
-use super::{Thread, life};
+use super::{Thread, start};
 use crate::arch::tls;
 use crate::shadow::Object;
 use crate::stacks::Site;
@@ -29,7 +29,7 @@ impl Fiber {
     /// Its creation happens before it starts.
     pub(crate) fn new(creator: &mut Thread, site: Site) -> Self {
         HAS_FIBERS.store(true, Ordering::Relaxed);
-        Self(life::spawn(creator, site, true, std::ptr::null_mut()))
+        Self(start::spawn(creator, site, true, std::ptr::null_mut()))
     }
 
     /// Switching to the fiber is a release to this address, and an acquire from it.

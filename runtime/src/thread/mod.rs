@@ -2,10 +2,12 @@
 
 mod access;
 mod atomic;
+mod end;
 mod fiber;
 mod life;
 mod loan;
 mod registry;
+mod start;
 mod sync;
 
 use std::ffi::c_int;
@@ -16,13 +18,12 @@ use std::sync::atomic::{Ordering, compiler_fence};
 use racewarden_engine::{Stamp, ThreadClocks};
 
 pub(crate) use access::{missed, read_write, unaligned};
+pub(crate) use end::{detached, forked, joined, report_leaks};
 pub(crate) use fiber::{Fiber, has_fibers};
-pub(crate) use life::{
-    Launch, adopt_main, detached, find_own_state, forked, has_had_company, joined, notifications,
-    report_leaks,
-};
+pub(crate) use life::has_had_company;
 pub(crate) use loan::{is_borrowed, lend, take_back};
 pub(crate) use registry::{Identity, REGISTRY};
+pub(crate) use start::{Launch, adopt_main, find_own_state, notifications};
 pub(crate) use sync::Step;
 
 use crate::arch::tls;
@@ -116,7 +117,7 @@ impl Thread {
         // SAFETY: the caller's promise, and `busy` is checked first.
         let thread = match unsafe { Self::current() } {
             Some(thread) => thread,
-            None => life::adopt()?,
+            None => start::adopt()?,
         };
         if thread.busy {
             std::hint::cold_path();

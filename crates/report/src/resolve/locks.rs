@@ -154,7 +154,7 @@ impl Draft<'_> {
             Misuse::WaitWithoutMutex => ("condition wait", "earlier lock"),
             Misuse::WaitWithTwoMutexes => ("condition wait", "earlier condition wait"),
             Misuse::EndedHolding => ("thread end", "earlier lock"),
-            Misuse::LockWriteLocked => ("lock", "earlier lock"),
+            Misuse::LockWriteLocked | Misuse::LockDestroyed => ("lock", "earlier lock"),
             Misuse::HeldWhereForbidden => ("check", "earlier lock"),
         };
         // A thread that has returned from its function has no stack to lose.
@@ -184,6 +184,7 @@ impl Draft<'_> {
             }
             Misuse::EndedHolding => format!("a thread ended while holding {name}"),
             Misuse::LockWriteLocked => format!("{name} is taken while it is locked for writing"),
+            Misuse::LockDestroyed => format!("{name} is taken after it was destroyed"),
             Misuse::HeldWhereForbidden => format!("{name} is held where no lock may be"),
         };
         Finding {
