@@ -15,7 +15,8 @@ use crate::workspace::{self, bench_fixture};
 
 /// The C compiler of every build, and the origin of ThreadSanitizer's runtime.
 pub const CLANG: &str = "clang-22";
-const CLANG_CPP: &str = "clang++-22";
+/// Its C++ driver.
+pub const CLANG_CPP: &str = "clang++-22";
 /// The flags of every build.
 pub const FLAGS: [&str; 2] = ["-O2", "-g"];
 const INSTRUMENT: &str = "-fsanitize=thread";

@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: what Racewarden costs, beside the alternatives on the same objects.
 
 mod builds;
+mod explore;
 mod rust;
 mod setup;
 mod table;
@@ -29,7 +30,7 @@ pub struct Options {
     /// Runs of each build, of which the median is shown
     #[arg(long, value_name = "N", default_value = "5")]
     runs: NonZero<usize>,
-    /// Measure only these workloads; `traces` stands for recording and analysis
+    /// Measure only these workloads, of which `explore` is the cost of a schedule; `traces` stands for recording and analysis
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     only: Vec<String>,
     /// Leave out these builds
@@ -56,8 +57,10 @@ fn positive(text: &str) -> Result<f64> {
 pub fn run(options: &Options) -> Result<()> {
     let (has_traces, names): (Vec<_>, Vec<_>) =
         (options.only.iter().cloned()).partition(|name| name == traces::NAME);
+    let (explores, names): (Vec<_>, Vec<_>) =
+        names.into_iter().partition(|name| name == explore::NAME);
     let mut workloads = Vec::new();
-    if has_traces.is_empty() || !names.is_empty() {
+    if options.only.is_empty() || !names.is_empty() {
         workloads = workloads::select(&names)?;
         compare(options, &workloads)?;
     }
@@ -66,6 +69,9 @@ pub fn run(options: &Options) -> Result<()> {
             options,
             &workloads::select(&traces::RECORDED.map(String::from))?,
         )?;
+    }
+    if options.only.is_empty() || !explores.is_empty() {
+        print!("{}", explore::table(options)?);
     }
     print!("{}", setup::describe(options, &workloads)?);
     Ok(())

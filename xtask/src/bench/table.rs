@@ -40,11 +40,16 @@ const METRICS: [Metric; 3] = [
 
 const VERSUS_TITLE: &str = "Racewarden / ThreadSanitizer";
 
+/// The median of one value or more.
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2])
+}
+
 impl Row {
     fn median(&self, build: Build, metric: &Metric) -> f64 {
-        let mut values: Vec<_> = self.costs[&build].iter().map(metric.of).collect();
-        values.sort_by(f64::total_cmp);
-        f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2])
+        median(self.costs[&build].iter().map(metric.of))
     }
 
     fn ratio(&self, (build, base): (Build, Build), metric: &Metric) -> f64 {
@@ -113,7 +118,7 @@ fn figures(builds: &[Build], row: &Row) -> String {
 }
 
 /// Runs differ by more than a fourth digit would show.
-fn number(value: f64) -> String {
+pub fn number(value: f64) -> String {
     match value {
         ..10.0 => format!("{value:.2}"),
         10.0..100.0 => format!("{value:.1}"),
@@ -122,7 +127,7 @@ fn number(value: f64) -> String {
 }
 
 /// A titled table, padded to read well in a terminal too. The first line is the heading.
-fn markdown(title: &str, lines: &[Vec<String>]) -> String {
+pub fn markdown(title: &str, lines: &[Vec<String>]) -> String {
     let widths: Vec<_> = (0..lines[0].len())
         .map(|column| {
             lines
