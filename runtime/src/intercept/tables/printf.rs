@@ -161,11 +161,14 @@ impl Effects {
     }
 }
 
+/// How much a call prints shows only afterwards. It is taken to be no more than this.
+const LIKELY_BYTES: usize = 512;
+
 variadic_table! { list, result;
-    printf / vprintf(format: Text) { [formats(format, list) outputs(stdout)] };
-    __printf_chk / __vprintf_chk(level: c_int, format: Text) { [formats(format, list) outputs(stdout)] };
-    fprintf / vfprintf(stream: Stream, format: Text) { [formats(format, list) outputs(stream)] };
-    __fprintf_chk / __vfprintf_chk(stream: Stream, level: c_int, format: Text) { [formats(format, list) outputs(stream)] };
+    printf / vprintf(format: Text) { [formats(format, list) outputs(stdout, LIKELY_BYTES)] };
+    __printf_chk / __vprintf_chk(level: c_int, format: Text) { [formats(format, list) outputs(stdout, LIKELY_BYTES)] };
+    fprintf / vfprintf(stream: Stream, format: Text) { [formats(format, list) outputs(stream, LIKELY_BYTES)] };
+    __fprintf_chk / __vfprintf_chk(stream: Stream, level: c_int, format: Text) { [formats(format, list) outputs(stream, LIKELY_BYTES)] };
     dprintf / vdprintf(to: c_int, format: Text) { [formats(format, list) sends(to)] };
     __dprintf_chk / __vdprintf_chk(to: c_int, level: c_int, format: Text) { [formats(format, list) sends(to)] };
     syslog / vsyslog(priority: c_int, format: Text) { [formats(format, list)] };
@@ -180,10 +183,10 @@ variadic_table! { list, result;
     __asprintf_chk / __vasprintf_chk(to: *const Text, level: c_int, format: Text)
         { [formats(format, list)] ok [set(to) printed(*to, result, usize::MAX)] };
 
-    wprintf / vwprintf(format: Wide) { [formats(format, list) outputs(stdout)] };
-    __wprintf_chk / __vwprintf_chk(level: c_int, format: Wide) { [formats(format, list) outputs(stdout)] };
-    fwprintf / vfwprintf(stream: Stream, format: Wide) { [formats(format, list) outputs(stream)] };
-    __fwprintf_chk / __vfwprintf_chk(stream: Stream, level: c_int, format: Wide) { [formats(format, list) outputs(stream)] };
+    wprintf / vwprintf(format: Wide) { [formats(format, list) flushes(stdout)] };
+    __wprintf_chk / __vwprintf_chk(level: c_int, format: Wide) { [formats(format, list) flushes(stdout)] };
+    fwprintf / vfwprintf(stream: Stream, format: Wide) { [formats(format, list) flushes(stream)] };
+    __fwprintf_chk / __vfwprintf_chk(stream: Stream, level: c_int, format: Wide) { [formats(format, list) flushes(stream)] };
     swprintf / vswprintf(to: Wide, size: usize, format: Wide) { [formats(format, list)] ok [printed(to, result, size)] };
     __swprintf_chk / __vswprintf_chk(to: Wide, size: usize, level: c_int, room: usize, format: Wide)
         { [formats(format, list)] ok [printed(to, result, size)] };

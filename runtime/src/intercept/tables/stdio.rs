@@ -40,6 +40,20 @@ unsafe fn descriptor(stream: Stream) -> c_int {
     keeping_errno(|| unsafe { libc::fileno(stream.cast_mut().cast()) })
 }
 
+/// How many bytes can be added without a flush. That is none if the stream is flushed by lines.
+#[inline(always)]
+unsafe fn room(stream: Stream) -> usize {
+    if stream.is_null() {
+        return 0;
+    }
+    // SAFETY: see above. A value that another thread is changing is at worst out of date.
+    unsafe {
+        let next = (&raw const (*stream).write_next).read_volatile();
+        let end = (&raw const (*stream).write_end).read_volatile();
+        end.saturating_sub(next)
+    }
+}
+
 /// The flags that `fopen` would give `open`, as far as they concern the file's name.
 ///
 /// # Safety
@@ -55,13 +69,24 @@ unsafe fn flags(mode: Text) -> c_int {
 }
 
 impl Effects {
-    /// Comes before a call that may flush the stream, and after the effects that the reader may rely on.
-    #[inline(never)]
-    pub(super) unsafe fn outputs(self, stream: Stream) {
+    /// Comes before a call that may flush the stream, and after the effects that the reader may
+    /// rely on.
+    pub(super) unsafe fn flushes(self, stream: Stream) {
         // SAFETY: see `Effects`.
-        let file = unsafe { descriptor(stream) };
-        self.0
-            .tell(|thread, site| descriptors::uses_through_stream(thread, site, file).send(thread));
+        unsafe { self.outputs(stream, usize::MAX) };
+    }
+
+    /// The same for a call that adds `size` bytes. If they only go into the buffer, it sends nothing.
+    #[inline(never)]
+    pub(super) unsafe fn outputs(self, stream: Stream, size: usize) {
+        // SAFETY: see `Effects`.
+        let (file, is_kept) = unsafe { (descriptor(stream), size < room(stream)) };
+        self.0.tell(|thread, site| {
+            let route = descriptors::uses_through_stream(thread, site, file);
+            if !is_kept {
+                route.send(thread);
+            }
+        });
     }
 
     /// Comes before a call that may refill the stream, and gives what `got_input` takes.
@@ -81,18 +106,17 @@ impl Effects {
     /// A character that only goes into the buffer costs nothing.
     #[inline(always)]
     unsafe fn outputs_character(self, stream: Stream) {
-        // SAFETY: see `Effects`. A value that another thread is changing does no harm.
+        // SAFETY: see `Effects`.
         unsafe {
-            let next = (&raw const (*stream).write_next).read_volatile();
-            if next >= (&raw const (*stream).write_end).read_volatile() {
-                self.outputs(stream);
+            if room(stream) == 0 {
+                self.flushes(stream);
             }
         }
     }
 
     #[inline(always)]
     unsafe fn inputs_character(self, stream: Stream) -> Option<descriptors::Route> {
-        // SAFETY: as above.
+        // SAFETY: see `Effects`, and `room`.
         unsafe {
             let next = (&raw const (*stream).read_next).read_volatile();
             (next >= (&raw const (*stream).read_end).read_volatile())
@@ -141,7 +165,7 @@ table! { result;
     fopen fopen64 setmntent(path: Text, mode: Text) -> Stream
         [text(mode) opens(path, flags(mode))] ok [opened(descriptor(result))] then [tried(path, flags(mode))];
     freopen freopen64(path: Text, mode: Text, stream: Stream) -> Stream
-        [text(mode) opens(path, flags(mode)) outputs(stream) reopened(descriptor(stream))]
+        [text(mode) opens(path, flags(mode)) flushes(stream) reopened(descriptor(stream))]
         ok [reopened(descriptor(result))] then [tried(path, flags(mode))];
     fdopen(file: c_int, mode: Text) [text(mode) uses(file)];
     tmpfile tmpfile64() -> Stream [] ok [opened(descriptor(result))];
@@ -149,19 +173,19 @@ table! { result;
     fmemopen(_buffer: Bytes, _size: usize, mode: Text) [text(mode)];
     fclose pclose endmntent(stream: Stream) [closes_stream(stream)];
 
-    fflush fflush_unlocked __overflow(stream: Stream) [outputs(stream)];
-    fseek fseeko fseeko64 rewind(stream: Stream) [outputs(stream)];
-    fsetpos fsetpos64(stream: Stream, position: *const libc::off_t) [get(position) outputs(stream)];
+    fflush fflush_unlocked __overflow(stream: Stream) [flushes(stream)];
+    fseek fseeko fseeko64 rewind(stream: Stream) [flushes(stream)];
+    fsetpos fsetpos64(stream: Stream, position: *const libc::off_t) [get(position) flushes(stream)];
     fgetpos fgetpos64(_stream: Stream, position: *const libc::off_t) -> c_int [] ok [set(position)];
 
-    fwrite fwrite_unlocked(items: Bytes, size: usize, count: usize, stream: Stream) [gets(items, size.saturating_mul(count)) outputs(stream)];
-    fputs fputs_unlocked(line: Text, stream: Stream) [text(line) outputs(stream)];
-    fputws fputws_unlocked(line: Wide, stream: Stream) [text(line) outputs(stream)];
-    puts(line: Text) [text(line) outputs(stdout)];
-    perror(prefix: Text) [text(prefix) outputs(stderr)];
+    fwrite fwrite_unlocked(items: Bytes, size: usize, count: usize, stream: Stream) [gets(items, size.saturating_mul(count)) outputs(stream, size.saturating_mul(count))];
+    fputs fputs_unlocked(line: Text, stream: Stream) [text(line) -> len outputs(stream, len)];
+    fputws fputws_unlocked(line: Wide, stream: Stream) [text(line) flushes(stream)];
+    puts(line: Text) [text(line) -> len outputs(stdout, len + 1)];
+    perror(prefix: Text) [text(prefix) flushes(stderr)];
     fputc putc fputc_unlocked putc_unlocked _IO_putc(_byte: c_int, stream: Stream) [outputs_character(stream)];
     putchar putchar_unlocked() [outputs_character(stdout)];
-    fputwc putwc(_character: c_int, stream: Stream) [outputs(stream)];
+    fputwc putwc(_character: c_int, stream: Stream) [flushes(stream)];
 
     fread fread_unlocked(items: Bytes, size: usize, _count: usize, stream: Stream)
         [inputs(stream) -> route] then [got_input(route) sets(items, size * result)];
