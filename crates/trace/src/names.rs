@@ -93,6 +93,8 @@ pub(crate) struct Names {
     pub spaces: [Table; 3],
     /// Whether each `at` is the format's own number.
     pub has_numbered_locations: bool,
+    /// Whether an `at` that is no text is such a number all the same, as in a converted trace.
+    has_converted_locations: bool,
     texts: Table,
     codes: Vec<Vec<Frame>>,
     /// The code and the caller of each.
@@ -137,6 +139,18 @@ impl Names {
     /// The `at` of a location such as `queue.go:31`.
     #[inline]
     pub(crate) fn location(&mut self, text: &[u8]) -> u32 {
+        let number = || {
+            let digits = text
+                .strip_prefix(NUMBERED_FILE.as_bytes())?
+                .strip_prefix(b":")?;
+            let number: u32 = str::from_utf8(digits).ok()?.parse().ok()?;
+            (number < TEXT && self.stacks.is_empty()).then_some(number)
+        };
+        // Which cycle the lock-order search meets first depends on how its sites compare.
+        if let Some(number) = number() {
+            self.has_converted_locations = true;
+            return number;
+        }
         match text {
             [] => 0,
             _ => self.texts.number(text) as u32 | TEXT,
@@ -154,7 +168,7 @@ impl Names {
 
     /// The location that `at` stands for, unless it is unknown or a stack.
     pub(crate) fn location_text(&self, at: u32) -> Option<Cow<'_, str>> {
-        if self.has_numbered_locations {
+        if self.has_numbered_locations || self.has_converted_locations && at < TEXT {
             return (at != 0).then(|| format!("{NUMBERED_FILE}:{}", at as i32).into());
         }
         self.texts.text(at.checked_sub(TEXT)? as usize)
@@ -185,6 +199,9 @@ impl Names {
             Note::Code { id, ref frames } => {
                 is_next(id, self.codes.len())?;
                 self.codes.push(frames.clone());
+            }
+            Note::Stack { .. } if self.has_converted_locations => {
+                return Err("a trace cannot have both stacks and numbered locations".into());
             }
             Note::Stack { id, code, caller } => {
                 is_next(id, self.stacks.len())?;

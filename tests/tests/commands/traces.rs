@@ -28,15 +28,15 @@ fn analyze_judges_as_run_does() {
     let sandbox = with_traces();
     (sandbox.sh("racewarden analyze clean").ok()).says("no findings in 3 events");
     (sandbox
-        .sh("gzip <racy | racewarden analyze --json r.json clean -")
+        .sh("gzip <racy | racewarden analyze --json results.json clean -")
         .exits(66))
     .says("read of `x` races with an earlier write");
     let results = sandbox.results().0;
     assert_eq!(results["stats"]["events"], 6);
     assert_eq!(results["stats"]["racy_variables"], 1);
-    sandbox.sh("racewarden gate r.json").exits(66);
+    sandbox.sh("racewarden gate results.json").exits(66);
     sandbox
-        .sh("racewarden gate --write-baseline known r.json")
+        .sh("racewarden gate --write-baseline known results.json")
         .ok();
     sandbox.write("rules", "race:^x$\n");
     for option in [
@@ -60,7 +60,7 @@ fn a_trace_that_cannot_be_read_fails_whatever_the_others_show() {
         ("clean empty", "empty: the trace is empty", 0),
         ("absent racy", "cannot read absent", 1),
     ] {
-        let line = format!("racewarden analyze --json r.json {traces}");
+        let line = format!("racewarden analyze --json results.json {traces}");
         sandbox.sh(&line).exits(2).says(message);
         assert_eq!(sandbox.results().findings().len(), findings);
         assert_eq!(sandbox.results().0["complete"], false);
@@ -104,7 +104,7 @@ fn a_recording_names_its_sites_without_the_program_however_that_ends() {
     sandbox.sh("rm recorded recorded.c").ok();
     for (mode, is_complete) in [("race", true), ("race-kill", false), ("race-crash", false)] {
         (sandbox
-            .sh(&format!("racewarden analyze --json r.json {mode}.t"))
+            .sh(&format!("racewarden analyze --json results.json {mode}.t"))
             .exits(66))
         .says("write of `total` (4 bytes) races")
         .says("adder: add (recorded.c:");
@@ -139,7 +139,7 @@ fn analyses_can_be_added_afterwards_and_those_of_the_run_stay() {
             .exits(66);
         for traces in [&format!("{option} t"), "own"] {
             sandbox
-                .sh(&format!("racewarden analyze --json r.json {traces}"))
+                .sh(&format!("racewarden analyze --json results.json {traces}"))
                 .exits(66);
             assert_eq!(sandbox.results().kinds(), [kind]);
         }
@@ -162,7 +162,7 @@ fn each_process_has_its_own_file_and_an_earlier_runs_are_removed() {
         ("a t.1", &["use-after-free"]),
         ("a t.2", &[]),
     ] {
-        sandbox.sh(&format!("racewarden analyze --json r.json '{file}'"));
+        sandbox.sh(&format!("racewarden analyze --json results.json '{file}'"));
         assert_eq!(sandbox.results().kinds(), kinds);
         assert_eq!(sandbox.results().0["complete"], true);
     }
