@@ -112,3 +112,12 @@ fn a_race_on_a_descriptor_names_it_and_its_making() {
     let opening = &finding["stacks"][memory["opening"].as_u64().unwrap() as usize];
     assert_eq!(opening["frames"][0]["function"], "dup2");
 }
+
+#[test]
+fn a_name_service_is_kept_in_order_by_the_c_library() {
+    let sandbox = build(Compiler::GCC, "plugins/users.c", "-O1");
+    let source = repository().join("fixtures/libc/plugins/users.c");
+    let mut plugin = sandbox.shell("cc -DPLUGIN -shared -fPIC -o libnss_sample.so.2 \"$0\"");
+    plugin.arg(source).run().quiet();
+    sandbox.sh("LD_LIBRARY_PATH=. ./a.out").quiet();
+}
