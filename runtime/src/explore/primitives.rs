@@ -330,6 +330,13 @@ pub(crate) fn sleep(deadline: Deadline, left: &mut timespec) -> Option<c_int> {
     }
 }
 
+/// The kernel is asked for a barrier on every thread, so no store from before it is missed after.
+#[cold]
+pub(crate) fn fences_every_thread() {
+    step(Step::Changes);
+    busy(|| scheduler::lock().timeline.settle());
+}
+
 /// Follows a request to cancel a thread.
 #[cold]
 pub(crate) fn cancelled(handle: libc::pthread_t) {

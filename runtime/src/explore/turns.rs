@@ -136,8 +136,8 @@ fn offer_turn(thread: &Thread, actor: &Actor, step: Step) -> bool {
         watch::report_cycle_among(&waiting);
         report::cut_short();
     }
-    // The step may order more than the clocks will know.
-    if thread.ignoring_sync != 0 {
+    // The step, or the signal that led to it, may order more than the clocks will know.
+    if thread.ignoring_sync != 0 || thread.handling != 0 {
         scheduler.timeline.settle();
     }
     let gives_way = scheduler.step(actor, step);

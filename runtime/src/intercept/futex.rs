@@ -113,6 +113,10 @@ intercept! { call, real;
                 call.waits_on_futex(futex, |timeout| real(number, a, b, c, timeout as usize, e, f) as c_int).into()
             }
             libc::SYS_futex if explore::is_on() => futex.wake(pass_on),
+            libc::SYS_membarrier if explore::is_on() => {
+                explore::fences_every_thread();
+                pass_on()
+            }
             libc::SYS_sched_yield if explore::yields() => 0,
             libc::SYS_getrandom => call.fills_at_random(a as *mut u8, pass_on() as isize) as c_long,
             _ => pass_on(),
