@@ -80,6 +80,7 @@ int main(int count, char **words) {
     if (!strcmp(word, "destroy")) pthread_mutex_lock(&a), pthread_mutex_destroy(&a);
     if (!strcmp(word, "leak")) leak();
     if (!strcmp(word, "late")) atexit(last_handler), pthread_create(&thread, 0, outlive, 0);
+    if (!strcmp(word, "overflow")) payload = __INT_MAX__, payload += count;
     if (!strcmp(word, "3mb")) puts((block = malloc(3 << 20)) ? "block" : "null");
     if (!strcmp(word, "huge")) puts((block = malloc(buffer_size << 55)) ? "block" : "null");
   }

@@ -61,7 +61,7 @@ impl Call {
         if bytes.start.is_multiple_of(PAGE_BYTES) {
             self.tell(|thread, site| {
                 thread.record_unmap(site, bytes.clone(), thread.ignoring == 0);
-                let writer = (thread.ignoring == 0).then_some(&thread.clocks);
+                let writer = (!thread.ignores(site)).then_some(&thread.clocks);
                 shadow::release(bytes, writer, Afterwards::Gone, &mut thread.shadow);
                 thread.report_conflicts(site, start as usize, len, Action::Free);
             });

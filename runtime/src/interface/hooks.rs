@@ -113,8 +113,12 @@ intercept! { call, real;
         DEATH_CALLBACK.store(callback, Ordering::Release);
     }
 
-    /// The runtime calls this only if the program has replaced it.
+    /// The runtime calls this only if the program has replaced it. Another sanitizer's library
+    /// calls it for its own reports.
     fn __sanitizer_report_error_summary(summary: *const c_char) {
+        if has_real() {
+            return real(summary);
+        }
         inside(|| crate::report::print(&(text::escape(&string(summary)) + "\n")));
     }
 

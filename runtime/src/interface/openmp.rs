@@ -119,7 +119,8 @@ unsafe fn tool(caller: usize, number: c_uint, version: *const c_char) -> *mut To
     // SAFETY: the caller's promise, the paths are C strings, and a tool's result is its to change.
     unsafe {
         let linked = start_tool_of(libc::RTLD_NEXT, number, version);
-        if !linked.is_null() || !libc::getenv(c"OMP_TOOL_LIBRARIES".as_ptr()).is_null() {
+        let named = libc::getenv(c"OMP_TOOL_LIBRARIES".as_ptr());
+        if !linked.is_null() || named.as_ref().is_some_and(|&first| first != 0) {
             IS_ANNOTATED.store(true, Ordering::Relaxed);
             return linked;
         }

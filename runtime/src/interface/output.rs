@@ -7,10 +7,19 @@ use std::ptr::null;
 
 use super::{inside, string};
 use crate::report::{Log, OUTLET};
+use crate::sys::imports;
 
 intercept! { call, real;
+    /// gcc's library for `-fsanitize=undefined` has this function too, and calls it for its own log.
     fn __sanitizer_set_report_path(path: *const c_char) {
-        inside(|| OUTLET.lock().log = Log::at(&string(path)));
+        if has_real() {
+            real(path);
+        }
+        inside(|| {
+            if !imports::module_at(call.site.pc).is_some_and(|it| it.path.contains("/libubsan.")) {
+                OUTLET.lock().log = Log::at(&string(path));
+            }
+        });
     }
 
     fn __sanitizer_set_report_fd(descriptor: usize) {

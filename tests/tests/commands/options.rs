@@ -135,6 +135,18 @@ fn the_report_goes_to_the_log_path_if_there_is_anything_to_report() {
 }
 
 #[test]
+fn another_sanitizer_keeps_a_log_of_its_own() {
+    let sandbox = Sandbox::default();
+    sandbox
+        .sh("racewarden cc -g -fsanitize=thread,undefined faults.c")
+        .quiet();
+    let line = "UBSAN_OPTIONS=log_path=theirs ./a.out overflow first";
+    assert_eq!(with(&sandbox, "log_path=ours", line).exits(66).stderr, "");
+    sandbox.sh("cat ours.*").prints("error[data-race]");
+    sandbox.sh("cat theirs.*").prints("signed integer overflow");
+}
+
+#[test]
 fn text_has_the_colour_and_the_paths_that_are_asked_for() {
     let sandbox = Sandbox::default();
     sandbox
