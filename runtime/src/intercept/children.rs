@@ -28,7 +28,10 @@ extern "C" fn start_child(start: *mut c_void) -> c_int {
     // SAFETY: the child has a copy of the parent's frame, or the parent waits in it.
     let (routine, argument, prepare) = unsafe { *start.cast::<Start>() };
     prepare();
-    routine(argument)
+    let status = routine(argument);
+    // Only this thread exits now, and a watchdog would keep the process alive.
+    thread::Thread::try_with(|_| crate::watch::thread_ended());
+    status
 }
 
 impl Call {

@@ -32,13 +32,22 @@ impl Draft<'_> {
     /// Adds what the schedule did, as context and as notes.
     pub(super) fn schedule(&mut self, schedule: &RawSchedule) {
         // The stale loads inside a library's own locks and counters are seldom the cause.
-        let mut oddities: Vec<_> = schedule.oddities.iter().collect();
-        oddities.sort_by_cached_key(|oddity| match oddity {
-            Oddity::StaleLoad { load, .. } => !is_direct(&self.stack("", load)),
-            _ => false,
-        });
-        let left_out = oddities.len().saturating_sub(ODDITIES_SHOWN) as u64;
-        for oddity in oddities.into_iter().take(ODDITIES_SHOWN) {
+        let (direct, indirect): (Vec<_>, Vec<_>) =
+            schedule.oddities.iter().partition(|oddity| match oddity {
+                Oddity::StaleLoad { load, .. } => is_direct(&self.stack("", load)),
+                _ => true,
+            });
+        let has_direct_load = direct
+            .iter()
+            .any(|it| matches!(it, Oddity::StaleLoad { .. }));
+        let indirect = indirect.into_iter().filter(|_| !has_direct_load);
+        let oddities: Vec<_> = direct
+            .into_iter()
+            .chain(indirect)
+            .take(ODDITIES_SHOWN)
+            .collect();
+        let left_out = (schedule.oddities.len() - oddities.len()) as u64;
+        for oddity in oddities {
             let note = self.oddity(oddity);
             self.note(note);
         }
@@ -105,5 +114,6 @@ impl Draft<'_> {
 fn is_direct(stack: &Stack) -> bool {
     let callee = stack.site_index().checked_sub(1);
     let function = callee.and_then(|index| stack.frames[index].function.as_ref());
-    function.is_none_or(|function| function.contains("atomic"))
+    stack.site().is_some_and(|site| !site.library)
+        && function.is_none_or(|function| function.contains("atomic"))
 }
