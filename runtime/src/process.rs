@@ -121,6 +121,18 @@ pub(crate) fn locks_come_free() -> bool {
     })
 }
 
+/// Runs a `fork` that the C library calls no handlers for.
+pub(crate) fn forking<T: Default + PartialEq>(fork: impl FnOnce() -> T) -> T {
+    before_fork();
+    let child = fork();
+    if child == T::default() {
+        in_child();
+    } else {
+        in_parent();
+    }
+    child
+}
+
 pub(crate) extern "C" fn before_fork() {
     // glibc takes this lock next, and a thread may allocate while it has it.
     // SAFETY: the lock is recursive, and both other handlers let go of it.

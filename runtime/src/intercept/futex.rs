@@ -12,6 +12,7 @@ use libc::{
 use super::Call;
 use super::locks::Deadline;
 use crate::explore::{self, FutexWait, Limit};
+use crate::process;
 use crate::watch::blocked_on;
 
 /// The arguments of the system call (see futex(2)).
@@ -112,6 +113,8 @@ intercept! { call, real;
             libc::SYS_futex if [FUTEX_WAIT, FUTEX_WAIT_BITSET].contains(&futex.command()) => {
                 call.waits_on_futex(futex, |timeout| real(number, a, b, c, timeout as usize, e, f) as c_int).into()
             }
+            libc::SYS_fork => process::forking(pass_on),
+            libc::SYS_clone if a as c_int & (libc::CLONE_VM | libc::CLONE_SETTLS) == 0 => process::forking(pass_on),
             libc::SYS_futex if explore::is_on() => futex.wake(pass_on),
             libc::SYS_membarrier if explore::is_on() => {
                 explore::fences_every_thread();

@@ -128,20 +128,12 @@ impl Call {
             // SAFETY: the caller's promise.
             let how = unsafe { kind.taking(lock, waits) };
             self.tell(|thread, site| thread.locked(site, lock as usize, how));
-        // SAFETY: the caller's promise.
-        } else if status == libc::EINVAL
-            && kind == Kind::Mutex
-            && unsafe { kind.settings(lock) } == Kind::DESTROYED
-        {
-            self.tell(|thread, site| {
-                report::misuse(
-                    thread,
-                    Some(site),
-                    Misuse::LockDestroyed,
-                    lock as usize,
-                    None,
-                )
-            });
+        } else if status == libc::EINVAL && kind == Kind::Mutex {
+            // SAFETY: the caller's promise.
+            if unsafe { kind.settings(lock) } == Kind::DESTROYED {
+                let (misuse, address) = (Misuse::LockDestroyed, lock as usize);
+                self.tell(|thread, site| report::misuse(thread, Some(site), misuse, address, None));
+            }
         }
         status
     }
