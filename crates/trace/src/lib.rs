@@ -5,7 +5,7 @@
 //! numbers. [`Analysis`] gives the events to `replay`, and [`convert`] writes them out again. Neither
 //! keeps an event, so memory follows what the trace mentions and not its length.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod analysis;
 mod convert;
@@ -13,8 +13,10 @@ mod error;
 mod findings;
 pub mod limits;
 mod names;
+mod prefetch;
 mod read;
 mod replay;
+mod table;
 
 pub use analysis::{Analysis, Options};
 pub use convert::{Converted, convert};

@@ -5,18 +5,16 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::ops::Range;
 
-use indexmap::IndexSet;
 use racewarden_engine::WORD_BYTES;
 use racewarden_recording::Note;
 use racewarden_report::{Frame, Memory};
-use rustc_hash::{FxBuildHasher, FxHashMap};
-use smallvec::SmallVec;
+use rustc_hash::FxHashMap;
 
 use crate::error::quoted;
 use crate::limits;
+use crate::table::Table;
 
 /// The addresses of what has a name.
 pub(crate) const NAMED: Range<u64> = 1 << 63..(1 << 63) + (3 << SPACE_BITS);
@@ -45,38 +43,6 @@ impl Space {
     pub(crate) fn address(self, index: u64) -> u64 {
         NAMED.start + ((self as u64) << SPACE_BITS) + index * WORD_BYTES as u64
     }
-}
-
-/// Names, numbered in order of first appearance. They need not be UTF-8.
-#[derive(Default)]
-pub(crate) struct Table(IndexSet<SmallVec<[u8; 16]>, FxBuildHasher>);
-
-impl Table {
-    #[inline]
-    pub(crate) fn find(&self, name: &[u8]) -> Option<usize> {
-        self.0.get_index_of(name)
-    }
-
-    #[inline]
-    pub(crate) fn number(&mut self, name: &[u8]) -> usize {
-        self.find(name)
-            .unwrap_or_else(|| self.0.insert_full(name.into()).0)
-    }
-
-    fn text(&self, index: usize) -> Option<Cow<'_, str>> {
-        let name = self.0.get_index(index)?;
-        Some(str::from_utf8(name).map_or_else(|_| escaped(name).into(), Cow::from))
-    }
-}
-
-/// Names that differ only in bytes that are not UTF-8 must stay apart.
-fn escaped(name: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in name.utf8_chunks() {
-        text += chunk.valid();
-        let _ = write!(text, "{}", chunk.invalid().escape_ascii());
-    }
-    text
 }
 
 struct Module {

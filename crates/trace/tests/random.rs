@@ -1,4 +1,4 @@
-//! Seeded random traces in JSON Lines, against detectors that have no clocks.
+//! Seeded random traces: JSON Lines against detectors that have no clocks, and STD against itself.
 
 mod support;
 
@@ -150,6 +150,24 @@ proptest! {
                 false => prop_assert!(truth.racy & !truth.repeated == 0, "missed at {index}"),
             }
         }
+    }
+
+    #[test]
+    fn std_reads_the_same_a_word_at_a_time(
+        lines in prop::collection::vec(
+            r"(T[01]|thread[78]8?)\|(r|w|acq|rel)\([a-b()\[é]{1,13}\)\|(-?[0-9]{1,9}|[0-9]{1,3})",
+            0..60,
+        ),
+        last in r"T0\|[rwx]\([a |]{0,2}\)?\|[/-:]{0,3}",
+    ) {
+        // Only a line that ends in a bare line feed can take the quick way.
+        let [quick, plain] = ["\n", "\r\n"].map(|ending| {
+            let trace = format!("T0|r(a)|1{ending}{}{ending}{last}{ending}{:48}", lines.join(ending), "");
+            let mut text = Vec::new();
+            let outcome = racewarden_trace::convert(&mut trace.as_bytes(), &mut text).unwrap();
+            (String::from_utf8(text).unwrap(), outcome.err())
+        });
+        prop_assert_eq!(quick, plain);
     }
 
     #[test]

@@ -24,7 +24,7 @@ use crate::workspace;
 pub const NAME: &str = "traces";
 
 /// The workloads that are recorded, and the share of their usual work that they do.
-pub const RECORDED: [&str; 6] = ["zstd", "sqlite", "sweep", "malloc", "locks", "ring"];
+pub const RECORDED: [&str; 6] = ["sweep", "scan", "malloc", "locks", "ring", "objects"];
 const RECORDED_SCALE: f64 = 0.1;
 
 const EVENTS: f64 = 1e7;

@@ -182,7 +182,7 @@ impl Line<'_> {
         event.at = match (self.rw_stack, &self.at) {
             (Some(id), _) => names.stack(id)?,
             (None, Value::Absent) => 0,
-            (None, Value::Text(text)) => names.location(text.trim().as_bytes()),
+            (None, Value::Text(text)) => names.location(text.trim_ascii().as_bytes()),
             (None, other) => names.location(other.name("at")?.as_bytes()),
         };
         if let Value::Text(flags) = &self.rw_flags {

@@ -22,6 +22,18 @@ pub(super) trait Syntax {
         names: &mut Names,
     ) -> Result<(), String>;
 
+    /// A quicker way for some lines: adds the one that `text` starts with, and gives its length.
+    #[inline(always)]
+    fn try_quickly(
+        &mut self,
+        _text: &[u8],
+        _number: u64,
+        _: &mut Batch,
+        _: &mut Names,
+    ) -> Option<usize> {
+        None
+    }
+
     /// Comes after the last line.
     fn finish(&self) -> Result<(), Error> {
         Ok(())
@@ -96,6 +108,13 @@ impl<'a, S> Text<'a, S> {
 impl<S: Syntax> Reader for Text<'_, S> {
     fn fill(&mut self, batch: &mut Batch, names: &mut Names) -> Result<Progress, Error> {
         while batch.has_room() {
+            if let Some(len) =
+                (self.syntax).try_quickly(self.input.ready(), self.number, batch, names)
+            {
+                self.input.consume(len);
+                (self.number, self.after_return) = (self.number + 1, false);
+                continue;
+            }
             let Some(len) = self.line_len()? else {
                 return match self.input.is_cut() {
                     true => Ok(Progress::Truncated),

@@ -6,21 +6,24 @@ mod lines;
 mod rapid_bin;
 mod recording;
 mod road_runner;
+mod std_quick;
 mod std_text;
 
 use std::io::Read;
+use std::ops::Range;
 
 use racewarden_recording::{Event, MOST_ACCESS_BYTES, Note, Op, Operand, blocks};
 
 use crate::error::{Error, Position};
 use crate::limits;
-use crate::names::{NAMED, Names};
+use crate::names::{NAMED, Names, Space};
+use crate::table::Key;
 use bytes::Input;
 pub(crate) use json_lines::{ORDERS, size_field};
 use lines::Text;
 
 /// How many events a batch holds at most.
-const BATCH_EVENTS: usize = 1024;
+const BATCH_EVENTS: usize = 256;
 
 /// Some events, and then perhaps a note.
 #[derive(Default)]
@@ -28,6 +31,10 @@ pub(crate) struct Batch {
     pub events: Vec<Event>,
     /// The line or offset of each event.
     positions: Vec<u64>,
+    /// The events whose variables have yet to be looked up: each one's index and key, and where its
+    /// name lies in `long_names`.
+    unnamed: Vec<(usize, Key, Range<usize>)>,
+    long_names: Vec<u8>,
     pub note: Option<Note>,
     note_position: u64,
 }
@@ -35,13 +42,36 @@ pub(crate) struct Batch {
 impl Batch {
     #[inline(always)]
     fn has_room(&self) -> bool {
-        self.events.len() < BATCH_EVENTS && self.note.is_none()
+        self.events.len() < BATCH_EVENTS
+            && self.note.is_none()
+            && self.long_names.len() < limits::LINE_BYTES
     }
 
     #[inline(always)]
     fn push(&mut self, event: Event, position: u64) {
         self.events.push(event);
         self.positions.push(position);
+    }
+
+    /// Gives the next event the variable called `name`. A short `key` needs none.
+    #[inline(always)]
+    fn name_next(&mut self, key: Key, name: &[u8], names: &Names) {
+        names.spaces[Space::Variables as usize].fetch(key);
+        let start = self.long_names.len();
+        if key.is_long() {
+            self.long_names.extend(name);
+        }
+        (self.unnamed).push((self.events.len(), key, start..self.long_names.len()));
+    }
+
+    /// Looks the variables up, now that their slots have been loaded.
+    fn look_up(&mut self, names: &mut Names) {
+        let table = &mut names.spaces[Space::Variables as usize];
+        for (index, key, name) in self.unnamed.drain(..) {
+            let number = table.number_by_key(key, &self.long_names[name]);
+            self.events[index].target = Space::Variables.address(number as u64);
+        }
+        self.long_names.clear();
     }
 
     fn end_with(&mut self, note: Note, position: u64) {
@@ -97,6 +127,7 @@ impl Reading {
             batch.events.clear();
             batch.positions.clear();
             let progress = reader.fill(&mut batch, &mut self.names);
+            batch.look_up(&mut self.names);
             if let Err((index, cause)) = consumer.events(&batch.events, &self.names) {
                 self.events += index as u64;
                 return Err(Error::at(reader.position(batch.positions[index]), cause));

@@ -10,6 +10,7 @@ use super::Batch;
 use super::lines::{Syntax, trim};
 use crate::error::{Error, Position, quoted};
 use crate::names::{Names, Space};
+use crate::table::Key;
 
 /// A volatile write happens before every later read, so it must not end the earlier ones' release
 /// sequences.
@@ -86,7 +87,7 @@ impl Syntax for RoadRunner {
         (event.thread, event.order) = (names.thread(thread)?, order);
         match op.operand() {
             Operand::Bytes => {
-                event.target = names.address(Space::Variables, operand);
+                batch.name_next(Key::of(operand), operand, names);
                 event.size = WORD_BYTES as u64;
                 event.at = names.location(location(tail));
             }

@@ -4,10 +4,11 @@ use racewarden_engine::WORD_BYTES;
 use racewarden_recording::{Event, Note, Op, Operand};
 use rustc_hash::FxHashMap;
 
-use super::Batch;
 use super::lines::{Syntax, trim};
+use super::{Batch, std_quick};
 use crate::error::quoted;
 use crate::names::{Names, Space};
+use crate::table::Key;
 
 const OPS: [(&str, Op); 10] = [
     ("r", Op::Read),
@@ -95,6 +96,7 @@ fn action_of(action: &[u8]) -> Result<(Op, &[u8]), String> {
     }
 }
 
+#[inline(always)]
 fn checked<'a>(name: &'a [u8], what: &str) -> Result<&'a [u8], String> {
     match name.iter().find(|&&byte| byte <= b' ' || byte == b'|') {
         None if name.is_empty() => Err(format!("the {what} is empty")),
@@ -107,19 +109,12 @@ fn checked<'a>(name: &'a [u8], what: &str) -> Result<&'a [u8], String> {
     }
 }
 
-/// Gives a name its address. A name is checked only when it is new.
-#[inline(always)]
-fn address(names: &mut Names, space: Space, name: &[u8]) -> Result<u64, String> {
-    match names.spaces[space as usize].find(name) {
-        Some(index) => Ok(space.address(index as u64)),
-        None => Ok(names.address(space, checked(name, "operand")?)),
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Std {
     /// The threads that have done something, by the name in their lines.
     running: FxHashMap<Box<[u8]>, u32>,
+    /// The same for those whose names fit in a word.
+    running_by_word: FxHashMap<u64, u32>,
     /// The threads that were forked before they ran. One that was forked as `9` may run as `T9`.
     forked: FxHashMap<Box<[u8]>, u32>,
 }
@@ -155,6 +150,10 @@ impl Std {
             ));
         }
         self.running.insert(name.into(), thread);
+        if name.len() < size_of::<u64>() {
+            let word = (name.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte));
+            self.running_by_word.insert(word, thread);
+        }
         Ok(thread)
     }
 
@@ -181,6 +180,28 @@ fn prefixed(name: &[u8]) -> Vec<u8> {
 
 impl Syntax for Std {
     #[inline(always)]
+    fn try_quickly(
+        &mut self,
+        text: &[u8],
+        number: u64,
+        batch: &mut Batch,
+        names: &mut Names,
+    ) -> Option<usize> {
+        let line = std_quick::parse(text.first_chunk()?)?;
+        let mut event = Event::new(line.op, 0, 0);
+        (event.thread, event.at) = (*self.running_by_word.get(&line.thread)?, line.location);
+        if matches!(line.op, Op::Read | Op::Write) {
+            batch.name_next(line.operand, &[], names);
+            event.size = WORD_BYTES as u64;
+        } else {
+            let lock = names.spaces[Space::Locks as usize].number_by_key(line.operand, &[]);
+            event.target = Space::Locks.address(lock as u64);
+        }
+        batch.push(event, number);
+        Some(line.len)
+    }
+
+    #[inline(never)]
     fn parse(
         &mut self,
         line: &[u8],
@@ -200,8 +221,11 @@ impl Syntax for Std {
             None => self.starts(thread, number, batch, names)?,
         };
         let (target, size) = match op.operand() {
-            Operand::Bytes => (address(names, Space::Variables, operand)?, WORD_BYTES),
-            Operand::Lock => (address(names, Space::Locks, operand)?, 0),
+            Operand::Bytes => {
+                batch.name_next(Key::of(checked(operand, "operand")?), operand, names);
+                (0, WORD_BYTES)
+            }
+            Operand::Lock => (names.address(Space::Locks, checked(operand, "operand")?), 0),
             Operand::Thread => (self.operand(op, operand, names)?.into(), 0),
             _ => (0, 0),
         };

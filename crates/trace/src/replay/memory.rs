@@ -5,13 +5,13 @@ use std::ops::Range;
 use racewarden_engine::lockset::{self, Guarded, LockSet};
 use racewarden_engine::{AccessKind, Bytes, Cell, Past, VectorClock, WORD_BYTES};
 use racewarden_recording::{ANNOTATED, Event};
-use rustc_hash::FxHashSet;
 
 use super::Replay;
 use super::heap::Heap;
 use super::locks::LockSite;
 use super::store::Store;
-use crate::names::Names;
+use crate::names::{NAMED, Names};
+use crate::prefetch::prefetch;
 
 const WORD: u64 = WORD_BYTES as u64;
 
@@ -36,19 +36,50 @@ pub(super) enum Earlier {
     Free,
 }
 
+/// What is remembered of a word, in one cache line unless it has many cells.
+#[derive(Clone, Default)]
+#[repr(align(64))]
+struct Word {
+    past: Past<Place>,
+    /// It is a named variable that has had a race.
+    is_racy: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Memory {
-    pasts: Store<Past<Place>>,
+    pasts: Store<Word>,
     disciplines: Store<lockset::Discipline<LockSite, u32>>,
     /// The bytes of each word on which races are harmless, once there are any.
     pub benign: Option<Store<u8>>,
     /// Those of the access being checked, each with its address.
     pub conflicts: Vec<(u64, Earlier)>,
-    /// The first byte of each variable that has had a race.
-    pub racy: FxHashSet<u64>,
+    /// The first byte of each variable with no name that has had a race.
+    racy: Store<u8>,
+    pub racy_variables: u64,
+    /// Whether nothing more can be learned of a named variable once it has had a race.
+    pub skips_racy: bool,
 }
 
 impl Memory {
+    /// Starts to load the word of an event that is to come.
+    #[inline(always)]
+    pub(super) fn fetch(&self, event: &Event) {
+        if let Some(word) = self.pasts.existing_word(event.target) {
+            prefetch(word);
+        }
+    }
+
+    /// The variable that starts at `address` has a race.
+    pub(super) fn count_race(&mut self, address: u64) {
+        if NAMED.contains(&address) {
+            let was_racy = std::mem::replace(&mut self.pasts.word(address).is_racy, true);
+            return self.racy_variables += u64::from(!was_racy);
+        }
+        let (firsts, byte) = (self.racy.word(address), 1 << (address % WORD));
+        self.racy_variables += u64::from(*firsts & byte == 0);
+        *firsts |= byte;
+    }
+
     pub(super) fn excuse(&mut self, bytes: Range<u64>) {
         let benign = self.benign.get_or_insert_default();
         benign.each(bytes, |_, covered, excused| *excused |= covered.0);
@@ -130,9 +161,12 @@ impl Replay {
         if is_short {
             let covered = Bytes::first_of(bytes.start as usize, bytes.end as usize);
             let (word, cell) = (bytes.start / WORD * WORD, Cell::new(stamp, kind, covered));
-            check.word(word, cell, pasts.word(word), heap);
+            let Word { past, is_racy } = pasts.word(word);
+            if !(self.memory.skips_racy && *is_racy) {
+                check.word(word, cell, past, heap);
+            }
         } else {
-            pasts.each(bytes.clone(), |word, covered, past| {
+            pasts.each(bytes.clone(), |word, covered, Word { past, .. }| {
                 check.word(word, Cell::new(stamp, kind, covered), past, heap);
             });
         }
@@ -196,7 +230,7 @@ impl Replay {
             conflicts: &mut self.memory.conflicts,
             benign: &mut self.memory.benign,
         };
-        (self.memory.pasts).clear(bytes.clone(), |word, mut past| {
+        (self.memory.pasts).clear(bytes.clone(), |word, Word { mut past, .. }| {
             check.races(word, cell, &mut past)
         });
         self.forget_the_rest(bytes, names);

@@ -16,6 +16,7 @@ mod threads;
 use racewarden_engine::lock_order::{Cycles, LockOrder};
 use racewarden_engine::{AccessKind, Order};
 use racewarden_recording::{Event, Flags, Op};
+use racewarden_report::Kind;
 
 use crate::names::Names;
 use heap::Heap;
@@ -67,7 +68,14 @@ impl Replay {
 
     /// Stops at an event that cannot have happened, and gives its index.
     pub(crate) fn play(&mut self, events: &[Event], names: &Names) -> Result<(), (usize, String)> {
+        const AHEAD: usize = 16;
+        self.memory.skips_racy =
+            self.reports.unwanted.contains(&Kind::DataRace) && !self.threads.has_locksets;
+        (events.iter().take(AHEAD)).for_each(|event| self.memory.fetch(event));
         for (index, event) in events.iter().enumerate() {
+            if let Some(later) = events.get(index + AHEAD) {
+                self.memory.fetch(later);
+            }
             // Most events are these, and take no further dispatch.
             if matches!(event.op, Op::Read | Op::Write) && self.threads.is_ready(event.thread) {
                 self.access(event, kind_of(event), names);
@@ -139,7 +147,7 @@ impl Replay {
 
     /// How many variables have had a data race.
     pub(crate) fn racy_variables(&self) -> u64 {
-        self.memory.racy.len() as u64
+        self.memory.racy_variables
     }
 }
 

@@ -84,7 +84,10 @@ impl Replay {
         conflicts.sort_unstable_by_key(|&(address, earlier)| (party(earlier), address));
         conflicts.dedup_by_key(|&mut (_, earlier)| party(earlier));
         for &(address, _) in conflicts.iter().filter(|it| it.1 != Earlier::Free) {
-            self.memory.racy.insert(address);
+            self.memory.count_race(address);
+        }
+        if self.reports.unwanted.contains(&Kind::DataRace) {
+            conflicts.retain(|&(_, earlier)| earlier == Earlier::Free);
         }
         conflicts.sort_unstable_by_key(|&(address, earlier)| (party(earlier).0, address));
         conflicts.dedup_by_key(|&mut (_, earlier)| party(earlier).0);

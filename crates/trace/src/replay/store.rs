@@ -55,6 +55,12 @@ impl<T: Clone + Default> Store<T> {
         &mut page[index(address)]
     }
 
+    /// The same, if the word is kept by itself.
+    #[inline(always)]
+    pub(super) fn existing_word(&self, address: u64) -> Option<&T> {
+        Some(&self.pages.get(&(address / PAGE * PAGE))?[index(address)])
+    }
+
     /// Visits the values of `bytes`, each with the first word that it stands for.
     pub(super) fn each(&mut self, bytes: Range<u64>, mut visit: impl FnMut(u64, Bytes, &mut T)) {
         let whole = whole_pages(&bytes);
