@@ -68,6 +68,9 @@ fn sparing_atomics(mut step: Step) -> Step {
     step
 }
 
+/// The unreceived sends with their threads, the count of sends, the receives and the close.
+type Channel = (VecDeque<(usize, usize)>, usize, Vec<usize>, Option<usize>);
+
 /// Go's rules as edges between events, with the set of events before each.
 #[derive(Default)]
 struct Graph {
@@ -76,8 +79,8 @@ struct Graph {
     /// What comes before each thread's next event.
     known: [u128; 4],
     is_sending: [bool; 4],
-    /// For each capacity, one channel: its unreceived sends, count of sends, receives and close.
-    channels: [(VecDeque<(usize, usize)>, usize, Vec<usize>, Option<usize>); 3],
+    /// One for each capacity.
+    channels: [Channel; 3],
 }
 
 impl Graph {
