@@ -38,7 +38,9 @@ impl Format {
             (0..events).flat_map(|_| line(rng).into_bytes()).collect()
         };
         let mut bytes = match self {
-            Self::Json if events.is_multiple_of(2) => [DECLARATIONS.into(), lines(json_line)].concat(),
+            Self::Json if events.is_multiple_of(2) => {
+                [DECLARATIONS.into(), lines(json_line)].concat()
+            }
             Self::Json => converted(&recording(events, 0, rng)),
             Self::Std => lines(std_line),
             Self::RoadRunner => lines(log_line),
