@@ -128,6 +128,7 @@ impl Index {
     }
 
     fn apply(&mut self, record: Record) {
+        self.epoch = record.epoch_after(self.epoch);
         match record {
             Record::Short {
                 address,
@@ -162,7 +163,7 @@ impl Index {
                     );
                 }
             }
-            Record::Base { pc, returns } => {
+            Record::Base { pc, returns, .. } => {
                 self.calls.pop(returns);
                 self.base = pc;
             }
@@ -170,9 +171,9 @@ impl Index {
                 self.calls.pop(returns);
                 self.calls.push(pc);
             }
-            Record::Site(site) => self.site = Some(site),
+            Record::Site { site, .. } => self.site = Some(site),
             Record::Size(size) => self.size = size,
-            Record::Epoch(epoch) => self.epoch = epoch,
+            Record::Epoch(_) => {}
             Record::CallsKept(count) => self.calls.path.truncate(count),
             Record::Lock { .. } | Record::LocksKept(_) | Record::LockDropped(_) => {
                 self.locks.push(record)

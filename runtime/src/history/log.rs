@@ -31,8 +31,8 @@ pub(crate) struct Log {
     next: *const AtomicU64,
     /// The words of the last segment, without its end mark.
     segment: Range<*const AtomicU64>,
-    /// How many of its words stand for no event of the program.
-    overhead: usize,
+    /// How many more words it has than events of the program.
+    overhead: isize,
     /// The events of the full segments.
     events: u64,
     /// The least number of events to keep.
@@ -164,10 +164,11 @@ impl Log {
     pub(crate) fn rebase(&mut self, epoch: Epoch, calls: &mut CallStack, pc: usize) {
         let mut out = self.log_context(epoch, calls);
         let base = pc.saturating_sub(REACH_BACK).max(1);
-        self.overhead += usize::from(out.returns == 0);
+        self.overhead += isize::from(out.returns == 0) - isize::from(out.ticks);
         out.put(Record::Base {
             pc: base,
             returns: out.returns,
+            ticks: out.ticks,
         });
         self.next = out.next;
         self.base = base;
@@ -189,13 +190,16 @@ impl Log {
             out.put(Record::Size(std::mem::take(&mut size)));
             self.overhead += 1;
         }
-        out.put(Record::Site(site));
+        out.put(Record::Site {
+            site,
+            ticks: out.ticks,
+        });
         out.put(Record::Long {
             address,
             size,
             action,
         });
-        self.overhead += 1;
+        self.overhead += isize::from(!out.ticks);
         self.next = out.next;
     }
 
@@ -214,15 +218,16 @@ impl Log {
         let mut out = Writer {
             next: self.next,
             returns: self.logged_calls - kept_calls,
+            ticks: epoch.0.wrapping_sub(self.epoch.0) == 1,
         };
-        if epoch != self.epoch {
-            self.epoch = epoch;
+        if epoch != self.epoch && !out.ticks {
             out.put(Record::Epoch(epoch));
         }
+        self.epoch = epoch;
         if self.kept_locks != self.locks.len() || self.kept_locks != self.logged_locks {
             self.log_locks(&mut out);
         }
-        if out.returns >= SMALL_LIMIT {
+        if out.returns >= SMALL_LIMIT / 2 {
             out.returns = 0;
             out.put(Record::CallsKept(kept_calls));
         }
@@ -266,7 +271,7 @@ impl Log {
         let mut segments = self.history.0.lock();
         let mut len = SEGMENT_WORDS.start;
         if let Some(last) = segments.back_mut() {
-            last.events = last.used().saturating_sub(self.overhead) as u64;
+            last.events = last.used().saturating_add_signed(-self.overhead) as u64;
             self.events += last.events;
             len = (4 * last.words.len()).min(SEGMENT_WORDS.end);
         }
@@ -292,7 +297,7 @@ impl Log {
 
         self.segment = segments[segments.len() - 1].words[..len - 1].as_ptr_range();
         self.next = self.segment.start;
-        self.overhead = context + 1;
+        self.overhead = context.cast_signed() + 1;
         self.base = 0;
         self.epoch = Epoch(0);
         self.dropped_locks.clear();
@@ -305,6 +310,8 @@ struct Writer {
     next: *const AtomicU64,
     /// The returns that the next `Call` or `Base` is to carry.
     returns: usize,
+    /// The next `Base` or `Site` is to carry a rise of the epoch.
+    ticks: bool,
 }
 
 impl Writer {

@@ -126,8 +126,8 @@ impl History {
         let words = recent.flat_map(|segment| &segment.words[..segment.used()]);
         let (mut accesses, mut now, mut long_size) = (Vec::new(), Epoch(0), 0);
         for record in words.filter_map(|word| Record::decode(word.load(Ordering::Relaxed))) {
+            now = record.epoch_after(now);
             match record {
-                Record::Epoch(new) => now = new,
                 Record::Size(size) => long_size = size,
                 Record::Short { address, size, .. } | Record::Long { address, size, .. }
                     if now == epoch =>

@@ -65,6 +65,8 @@ pub(super) enum Record {
     Base {
         pc: usize,
         returns: usize,
+        /// The epoch has risen by one.
+        ticks: bool,
     },
     /// Some calls have returned, and one was made.
     Call {
@@ -76,7 +78,10 @@ pub(super) enum Record {
         lock: HeldLock,
         kept: usize,
     },
-    Site(Site),
+    Site {
+        site: Site,
+        ticks: bool,
+    },
     Size(usize),
     Epoch(Epoch),
     CallsKept(usize),
@@ -86,6 +91,17 @@ pub(super) enum Record {
 }
 
 impl Record {
+    /// The epoch after this record, if it was `before` until then.
+    pub(super) fn epoch_after(self, before: Epoch) -> Epoch {
+        match self {
+            Self::Epoch(epoch) => epoch,
+            Self::Base { ticks, .. } | Self::Site { ticks, .. } => {
+                Epoch(before.0 + u32::from(ticks))
+            }
+            _ => before,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn encode(self) -> u64 {
         let (tag, small, large) = match self {
@@ -110,14 +126,18 @@ impl Record {
                     .unwrap_or(1);
                 (LONG, size * ACTIONS.len() + action, address)
             }
-            Self::Base { pc, returns } => (BASE, returns, pc),
+            Self::Base { pc, returns, ticks } => (BASE, 2 * returns + usize::from(ticks), pc),
             Self::Call { pc, returns } => (CALL, returns, pc),
             Self::Lock { lock, kept } => (
                 LOCK,
                 2 * kept + usize::from(lock.mode == LockMode::Shared),
                 lock.address,
             ),
-            Self::Site(site) => (SITE, usize::from(site.via.0), site.pc),
+            Self::Site { site, ticks } => (
+                SITE,
+                2 * usize::from(site.via.0) + usize::from(ticks),
+                site.pc,
+            ),
             Self::Size(size) => (OTHER, SIZE, size),
             Self::Epoch(epoch) => (OTHER, EPOCH, epoch.0 as usize),
             Self::CallsKept(count) => (OTHER, CALLS_KEPT, count),
@@ -138,7 +158,11 @@ impl Record {
             (OTHER, LOCKS_KEPT) => Self::LocksKept(large),
             (OTHER, LOCK_DROPPED) => Self::LockDropped(large),
             (OTHER, _) => return None,
-            (BASE, returns) => Self::Base { pc: large, returns },
+            (BASE, _) => Self::Base {
+                pc: large,
+                returns: small / 2,
+                ticks: small % 2 == 1,
+            },
             (CALL, returns) => Self::Call { pc: large, returns },
             (LOCK, _) => {
                 let mode = [LockMode::Exclusive, LockMode::Shared][small % 2];
@@ -150,10 +174,13 @@ impl Record {
                     kept: small / 2,
                 }
             }
-            (SITE, via) => Self::Site(Site {
-                pc: large,
-                via: Via(via as u16),
-            }),
+            (SITE, _) => Self::Site {
+                site: Site {
+                    pc: large,
+                    via: Via((small / 2) as u16),
+                },
+                ticks: small % 2 == 1,
+            },
             (LONG, _) => Self::Long {
                 address: large,
                 size: small / ACTIONS.len(),

@@ -6,8 +6,9 @@
 //! | second planes | one more of each, paged in when used | `map` |
 //! | lists | the other cells of a word whose bytes have different pasts | `side` |
 //! | sheets | the reads of further concurrent readers, a private sheet each | `sheets` |
+//! | | each thread's accesses to an atomic that many keep using | `hot` |
 //!
-//! An access is tried against `hit`, then `quick`, then `update`.
+//! An access is tried against `hit`, then `quick`, `simple` and `update`.
 //!
 //! # Two threads at the same instant
 //!
@@ -20,12 +21,14 @@ pub(crate) mod benign;
 pub(crate) mod constants;
 mod disciplines;
 pub(crate) mod hit;
+mod hot;
 mod map;
 mod objects;
 mod quick;
 mod range;
 mod sheets;
 mod side;
+mod simple;
 mod slot;
 #[cfg(test)]
 mod tests;
@@ -105,6 +108,7 @@ impl Conflicts {
 pub(crate) struct Local {
     pub conflicts: Conflicts,
     pub sheets: Sheets,
+    recent: hot::Recent,
     lists: Stash<side::List>,
     objects: Stash<Object>,
     disciplines: Stash<disciplines::Record>,
@@ -115,6 +119,7 @@ impl Default for Local {
         Self {
             conflicts: Conflicts::default(),
             sheets: Sheets::default(),
+            recent: hot::Recent::default(),
             lists: Stash::new(&LIST_POOL),
             objects: Stash::new(&OBJECT_POOL),
             disciplines: Stash::new(&DISCIPLINE_POOL),
@@ -169,12 +174,19 @@ impl Word {
     #[inline(always)]
     fn access(self, access: Cell, thread: &ThreadClocks, local: &mut Local, mut log: impl FnMut()) {
         let clock = thread.clock();
-        let is_known = self.is_hit(access) || !access.is_write() && self.is_constant();
-        if !is_known
-            && !self.try_alone(access, clock, &mut log)
-            && !self.try_quickly(access, clock, &mut log)
-        {
+        let is_done = if access.is_atomic() && self.is_hot() {
+            self.try_hot(access, local, &mut log)
+        } else {
+            self.is_hit(access)
+                || !access.is_write() && self.is_constant()
+                || self.try_alone(access, clock, &mut log)
+                || self.try_quickly(access, clock, &mut log)
+        };
+        if !is_done {
             self.update(access, clock, local, log);
+            if access.is_atomic() {
+                self.warm(access, clock, local);
+            }
         }
     }
 }

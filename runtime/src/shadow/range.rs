@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use racewarden_engine::{AccessKind, Bytes, Cell, Stamp, ThreadClocks, VectorClock, WORD_BYTES};
 
 use super::map::{CHUNK_BITS, REGION_BYTES};
+use super::quick::is_own;
 use super::slot::{FREED, LOCKED, MORE_READS, MORE_WRITES, SHEETS, Slot, Value, claimed_by};
 use super::{Local, Word, words_of};
 use crate::arch::{PAGE_BYTES, runs};
@@ -144,6 +145,7 @@ fn access_as(
                 }
                 if !access.is_write()
                     && !write.has(LOCKED | MORE_WRITES)
+                    && !write.is_hot()
                     && write.cell().precedes(access, clock)
                 {
                     if read.cell().thread() == access.thread() {
@@ -328,6 +330,7 @@ fn release_words(
                     return Verdict::Becomes(new);
                 }
                 None if old[0].flags() == 0 => return Verdict::Becomes(new),
+                Some((access, _)) if is_own(old[0], old[1].cell(), access) => {}
                 Some((access, clock)) => word.check_release(access.stamp(), clock, local),
                 None => {}
             }

@@ -65,18 +65,46 @@ impl Sheet {
 #[derive(Default)]
 pub(crate) struct Sheets(FxHashMap<usize, &'static Sheet>);
 
+/// A thread has one kind of sheet for reads, and one for each variant of access to hot words.
+const KINDS: usize = 1 + 2 * WORD_BYTES;
+
+/// The key of a block's sheet for reads.
 fn block_of(word: Word) -> usize {
-    word.address() / (SHEET_WORDS * WORD_BYTES)
+    word.address() / (SHEET_WORDS * WORD_BYTES) * KINDS
 }
 
 impl Sheets {
     /// Remembers a read that has been checked.
     pub(super) fn add(&mut self, word: Word, access: Cell, clock: &VectorClock) {
-        let newest = *self
-            .0
-            .entry(block_of(word))
-            .or_insert_with(|| Sheet::new(word));
+        self.add_at(block_of(word), word, access, clock);
+    }
+
+    /// Remembers an access to a hot word, and gives the slot that it is in.
+    pub(super) fn add_atomic(
+        &mut self,
+        word: Word,
+        access: Cell,
+        clock: &VectorClock,
+    ) -> &'static Slot {
+        self.add_at(
+            block_of(word) + 1 + super::hot::variant(access),
+            word,
+            access,
+            clock,
+        )
+    }
+
+    #[inline(always)]
+    fn add_at(
+        &mut self,
+        key: usize,
+        word: Word,
+        access: Cell,
+        clock: &VectorClock,
+    ) -> &'static Slot {
+        let newest = *self.0.entry(key).or_insert_with(|| Sheet::new(word));
         add_to(newest, word, access, clock);
+        newest.slot(word)
     }
 
     /// The thread's slots from `word` to the end of its block.
@@ -138,7 +166,7 @@ impl Word {
         true
     }
 
-    fn sheet_slots(self) -> impl Iterator<Item = &'static Slot> {
+    pub(super) fn sheet_slots(self) -> impl Iterator<Item = &'static Slot> {
         let sheets = std::iter::successors(follow(self.sheets()), |sheet| follow(&sheet.next));
         sheets.map(move |sheet| sheet.slot(self))
     }

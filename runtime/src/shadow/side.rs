@@ -4,8 +4,8 @@
 use racewarden_engine::{Cell, VectorClock};
 use smallvec::SmallVec;
 
-use super::Word;
-use super::slot::{LISTED, ONE_THREAD, Value};
+use super::slot::{LISTED, ONE_THREAD, Slot, Value};
+use super::{Local, Word};
 use crate::sys::latch::{Held, Latched};
 use crate::sys::lock::Mutex;
 use crate::sys::pool::{Pool, Stash};
@@ -111,9 +111,13 @@ impl Side {
         } else {
             access
         };
-        if spilled.is_empty() {
-            return;
+        if !spilled.is_empty() {
+            self.add_beyond_pair(word, spilled, lists);
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn add_beyond_pair(&mut self, word: Word, spilled: Cell, lists: &mut Stash<List>) {
         // The quick path renews the pair without a look at these, so they may be out of date.
         self.for_each_spilled(|cell| *cell = cell.beside(spilled));
         if let Some(list) = &mut self.list {
@@ -122,11 +126,8 @@ impl Side {
             self.second = spilled;
         } else {
             let second = std::mem::replace(&mut self.second, Cell::EMPTY);
-            self.list = Some(new_list(
-                key(word, access.is_write()),
-                [second, spilled],
-                lists,
-            ));
+            let is_write = spilled.is_write();
+            self.list = Some(new_list(key(word, is_write), [second, spilled], lists));
         }
     }
 
@@ -138,6 +139,40 @@ impl Side {
             Some(list) => close_list(list, self.first, lists),
         }
     }
+}
+
+/// Adds what is left of `old`, which `access` pushes out of the pair, to what the `second` slot
+/// holds, and gives the cell for the pair. All of it is one thread's. `None` if the list is gone.
+#[inline(always)]
+pub(super) fn step_down(
+    word: Word,
+    second: &Slot,
+    old: Cell,
+    access: Cell,
+    local: &mut Local,
+) -> Option<Cell> {
+    let (left, mut kept, older) = (old.outlasting(access), access, second.get());
+    let mut side = Side::open::<true>(word, access.is_write(), Cell::EMPTY, older);
+    side.for_each_spilled(|cell| {
+        if cell.merges_with(access) {
+            kept = kept.merged(std::mem::replace(cell, Cell::EMPTY));
+        }
+        *cell = cell.outlasting(access).beside(left);
+    });
+    match &mut side.list {
+        Some(list) => list.push(left),
+        None if older.has(LISTED) => return None,
+        None => {
+            let cells = [side.second, left];
+            let list = new_list(key(word, access.is_write()), cells, &mut local.lists);
+            second.set(listed(list.record(), ONE_THREAD));
+        }
+    }
+    Some(kept)
+}
+
+fn listed(list: &'static List, flags: u64) -> Value {
+    Value((std::ptr::from_ref(list) as u64) << LIST_SHIFT | LISTED | flags)
 }
 
 fn new_list(key: usize, cells: [Cell; 2], lists: &mut Stash<List>) -> Held<'static, Cells> {
@@ -153,13 +188,12 @@ fn close_list(mut list: Held<'static, Cells>, first: Cell, lists: &mut Stash<Lis
     if list.len() > 1 {
         let is_older =
             |cell: &Cell| cell.thread() == first.thread() && cell.stamp() <= first.stamp();
-        let flags = LISTED
-            | if list.iter().all(is_older) {
-                ONE_THREAD
-            } else {
-                0
-            };
-        return Value((std::ptr::from_ref(record) as u64) << LIST_SHIFT | flags);
+        let flags = if list.iter().all(is_older) {
+            ONE_THREAD
+        } else {
+            0
+        };
+        return listed(record, flags);
     }
     let last = list.pop().unwrap_or(Cell::EMPTY);
     list.give_to(0);

@@ -16,6 +16,11 @@ pub(super) const MORE_READS: u64 = 1 << 12;
 pub(super) const SHEETS: u64 = 1 << 13;
 /// A lock or an atomic object lies in this word.
 pub(super) const OBJECTS: u64 = 1 << 14;
+/// Without `SHEETS`: the word has cells beyond its pair, and all its cells are of the thread that has this slot. Some
+/// of those beyond may be out of date.
+pub(super) const PRIVATE: u64 = 1 << 15;
+/// The cells in the sheets are all atomic, and may be writes. See `hot`.
+pub(super) const HOT: u64 = SHEETS | PRIVATE;
 
 /// In a second slot: its upper bits are the address of a list, not a cell.
 pub(super) const LISTED: u64 = 1 << 15;
@@ -23,7 +28,8 @@ pub(super) const LISTED: u64 = 1 << 15;
 /// Beside `LISTED`: the listed cells are all of the thread whose cell is in the pair, and no newer.
 pub(super) const ONE_THREAD: u64 = 1;
 
-const _: () = assert!(LOCKED | MORE_WRITES | MORE_READS | SHEETS | OBJECTS | LISTED == Cell::SPARE);
+const _: () =
+    assert!(LOCKED | MORE_WRITES | MORE_READS | SHEETS | OBJECTS | PRIVATE == Cell::SPARE);
 
 /// The write cell of a freed block. Every access races with it, so none takes a quick path.
 pub(super) const FREED: Cell = Cell::new(Stamp::NEVER, AccessKind::Write, Bytes::ALL);
@@ -63,6 +69,16 @@ impl Value {
     #[inline(always)]
     pub(super) const fn is_list_of_one_thread(self) -> bool {
         self.0 & (LISTED | ONE_THREAD) == LISTED | ONE_THREAD
+    }
+
+    #[inline(always)]
+    pub(super) const fn is_private(self) -> bool {
+        self.0 & HOT == PRIVATE
+    }
+
+    #[inline(always)]
+    pub(super) const fn is_hot(self) -> bool {
+        self.0 & HOT == HOT
     }
 
     /// Whether any of `flags` is set.

@@ -147,6 +147,71 @@ fn releasing_a_sparse_mapping_finds_its_one_access() {
     );
 }
 
+/// One thread's accesses to single bytes in many epochs fill the second planes and their lists.
+#[test]
+fn a_write_meets_just_the_last_accesses_to_each_byte_of_a_private_word() {
+    let word = addresses(1);
+    for seed in 1..300_u64 {
+        forget(word..word + WORD_BYTES, &mut Local::default());
+        let ([mut owner, stranger], mut local) = (strangers(), Local::default());
+        let (mut random, mut last) = (seed, [[None; WORD_BYTES]; 2]);
+        for _ in 0..seed % 60 {
+            random = random
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1);
+            let [start, len, writes, releases, ..] = random.to_be_bytes().map(usize::from);
+            let (start, writes) = (start % WORD_BYTES, writes % 2 == 1);
+            let bytes = start..(start + 1 + len % 3).min(WORD_BYTES);
+            let kind = if writes {
+                AccessKind::Write
+            } else {
+                AccessKind::Read
+            };
+            access(
+                word + bytes.start..word + bytes.end,
+                kind,
+                &owner,
+                &mut local,
+                || {},
+            );
+            last[0][bytes.clone()].fill((!writes).then(|| owner.stamp()));
+            if writes {
+                last[1][bytes].fill(Some(owner.stamp()));
+            }
+            if releases % 4 != 0 {
+                owner.fence(racewarden_engine::Order::Release);
+            }
+        }
+        access(
+            word..word + WORD_BYTES,
+            AccessKind::Write,
+            &stranger,
+            &mut local,
+            || {},
+        );
+        let mut met = [[None; WORD_BYTES]; 2];
+        for conflict in local.conflicts.0.drain(..) {
+            let Earlier::Access(cell) = conflict.with else {
+                panic!("{conflict:?}")
+            };
+            for byte in (0..WORD_BYTES).filter(|byte| cell.bytes().0 >> byte & 1 != 0) {
+                let earlier = met[usize::from(cell.is_write())][byte].replace(cell.stamp());
+                assert!(
+                    earlier.is_none_or(|stamp| stamp == cell.stamp()),
+                    "seed {seed}"
+                );
+            }
+        }
+        // A write stands for a read of its own epoch.
+        for [reads, writes] in [&mut met, &mut last] {
+            for (read, write) in reads.iter_mut().zip(writes) {
+                read.take_if(|read| Some(*read) == *write);
+            }
+        }
+        assert_eq!(met, last, "seed {seed}");
+    }
+}
+
 thread_local!(static MISSED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
 
 extern "C" fn note_miss() {

@@ -3,10 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use racewarden_engine::{AccessKind, Bytes, Cell, Stamp, VectorClock};
+use smallvec::SmallVec;
 
 use super::side::Side;
+use super::simple::are_written;
 use super::slot::{
-    CONSTANT, FREED, LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, SHEETS, Value,
+    CONSTANT, FREED, HOT, LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, PRIVATE, SHEETS, Value,
 };
 use super::{Earlier, Local, Word};
 use crate::sys::latch::Backoff;
@@ -26,11 +28,7 @@ impl Slots {
         Self {
             write,
             read: word.pair().read.get(),
-            second_write: if write.has(MORE_WRITES) {
-                word.second_write().get()
-            } else {
-                Value::EMPTY
-            },
+            second_write: word.second_write_if_used(write),
             second_read: if write.has(MORE_READS) {
                 word.second_read().get()
             } else {
@@ -59,15 +57,37 @@ impl Slots {
             & !self.write.has(LOCKED | SHEETS)
     }
 
-    /// Whether plain writes hold all the bytes of `access`. What races with the block's allocation
-    /// then races with them.
+    /// Whether the word is [`PRIVATE`], going by the slots and the flags of their lists.
     #[inline(always)]
-    fn are_written(&self, access: Cell) -> bool {
-        let written = |value: Value| match value.cell() {
-            cell if cell.is_atomic() | value.has(LISTED) => 0,
-            cell => cell.bytes().0,
+    fn are_private(&self) -> bool {
+        let owner = self.write.cell().thread();
+        let own = |value: Value| value.cell().thread() == owner;
+        let own_second = |first: Value, second: Value| match second.has(LISTED) {
+            true => second.is_list_of_one_thread() && own(first),
+            false => second == Value::EMPTY || own(second),
         };
-        access.bytes().0 & !(written(self.write) | written(self.second_write)) == 0
+        self.write.has(MORE_WRITES | MORE_READS)
+            && !self.write.has(SHEETS)
+            && (self.read == Value::EMPTY || own(self.read))
+            && own_second(self.write, self.second_write)
+            && own_second(self.read, self.second_read)
+    }
+}
+
+/// Drops what later accesses have covered from the cells of a private or hot word. A race with such a
+/// cell is real, but the one with the later access is reported in its place.
+#[inline(never)]
+fn drop_outdated(writes: &mut Side, reads: &mut Side) {
+    let mut all = SmallVec::<[Cell; 32]>::new();
+    for side in [&mut *writes, reads] {
+        side.for_each(|cell| all.push(*cell));
+    }
+    let outlast = |cell: Cell, &other: &Cell| match cell.merges_with(other) {
+        true => cell,
+        false => cell.beside(other),
+    };
+    for side in [writes, reads] {
+        side.for_each(|cell| *cell = all.iter().fold(*cell, outlast));
     }
 }
 
@@ -81,7 +101,9 @@ impl Word {
         local: &mut Local,
         mut log: impl FnMut(),
     ) {
-        if !access.is_write() && self.try_sheet(access, clock, &mut local.sheets, &mut log) {
+        if self.try_simply(access, clock, local, &mut log)
+            || !access.is_write() && self.try_sheet(access, clock, &mut local.sheets, &mut log)
+        {
             return;
         }
         log();
@@ -115,7 +137,7 @@ impl Word {
             if slots.write.cell() == FREED {
                 return local.conflicts.note(self, bytes, Earlier::Free);
             }
-            if !slots.are_written(access) {
+            if !are_written(slots.write, slots.second_write, access) {
                 match self.unseen_birth(clock) {
                     Some(Earlier::Free) => return local.conflicts.note(self, bytes, Earlier::Free),
                     Some(birth) => local.conflicts.note(self, bytes, birth),
@@ -136,6 +158,19 @@ impl Word {
         if kind == AccessKind::Write && slots.write.has(OBJECTS) {
             self.overwrite_objects(bytes, local);
         }
+    }
+
+    /// Whether `access` races with a cell outside the sheets, or with the block's allocation. The
+    /// word is locked, and its write slot was `write`.
+    pub(super) fn has_racing_cell(self, write: Value, access: Cell, clock: &VectorClock) -> bool {
+        let slots = Slots::load(self, write);
+        let races = |is_write: bool, first: Value, second: Value| {
+            let side = Side::open::<true>(self, is_write, first.cell(), second);
+            side.any(|cell| cell.races_with(access, clock))
+        };
+        races(true, write, slots.second_write)
+            || races(false, slots.read, slots.second_read)
+            || self.unseen_birth(clock).is_some()
     }
 
     /// Whether a cell of the word may have `stamp`.
@@ -169,25 +204,21 @@ impl Word {
     /// a fork.
     #[inline(always)]
     pub(super) fn lock(self) -> Value {
-        let slot = &self.pair().write;
         let mut backoff = Backoff::default();
         loop {
-            let seen = slot.get();
-            if (!seen.has(LOCKED) || backoff.is_hopeless())
-                && slot
-                    .0
-                    .compare_exchange(
-                        seen.0,
-                        seen.0 | LOCKED,
-                        Ordering::Acquire,
-                        Ordering::Relaxed,
-                    )
-                    .is_ok()
-            {
+            let seen = self.pair().write.get();
+            if (!seen.has(LOCKED) || backoff.is_hopeless()) && self.try_lock(seen) {
                 return Value(seen.0 & !LOCKED);
             }
             backoff.wait();
         }
+    }
+
+    /// Sets the lock bit if the write slot is still as `seen`.
+    #[inline(always)]
+    pub(super) fn try_lock(self, seen: Value) -> bool {
+        let (slot, locked) = (&self.pair().write.0, seen.0 | LOCKED);
+        (slot.compare_exchange(seen.0, locked, Ordering::Acquire, Ordering::Relaxed)).is_ok()
     }
 
     /// Lets every cell meet `access`, adds it, and unlocks.
@@ -208,6 +239,7 @@ impl Word {
         // A read has no business with a list of writes that all happen before it.
         let skips_list = LISTS
             && !access.is_write()
+            && !slots.write.has(PRIVATE)
             && slots.second_write.is_list_of_one_thread()
             && first_write.precedes(access, clock);
         let second_write = if skips_list {
@@ -218,6 +250,16 @@ impl Word {
         let mut writes = Side::open::<LISTS>(self, true, first_write, second_write);
         let mut reads = Side::open::<LISTS>(self, false, slots.read.cell(), slots.second_read);
         let mut flags = slots.write.flags() & (SHEETS | OBJECTS);
+        let stays_hot = slots.write.is_hot() && access.is_atomic();
+        if stays_hot {
+            flags |= HOT;
+        } else if slots.write.has(PRIVATE) {
+            if slots.write.is_hot() {
+                self.cool(&mut writes, &mut reads, &mut local.lists);
+                flags &= !SHEETS;
+            }
+            drop_outdated(&mut writes, &mut reads);
+        }
         let mut kept = access;
         let mut race = |earlier: Cell| local.conflicts.race(self, access, earlier);
 
@@ -225,7 +267,10 @@ impl Word {
         } else if access.is_write() {
             writes.for_each(|cell| cell.meet(access, &mut kept, clock, &mut race));
             reads.for_each(|cell| cell.meet(access, &mut kept, clock, &mut race));
-            if flags & SHEETS != 0 && !self.sweep_sheets(access, clock, &mut local.conflicts) {
+            if flags & SHEETS != 0
+                && !stays_hot
+                && !self.sweep_sheets(access, clock, &mut local.conflicts)
+            {
                 flags &= !SHEETS;
             }
             writes.add(self, kept, clock, &mut local.lists);
@@ -263,7 +308,18 @@ impl Word {
             self.second_read().change(slots.second_read, second_read);
             flags |= MORE_READS;
         }
-        self.pair().read.change(slots.read, Value::new(read, 0));
+        let new = Slots {
+            write: Value::new(write, flags),
+            read: Value::new(read, 0),
+            second_write: if skips_list {
+                slots.second_write
+            } else {
+                second_write
+            },
+            second_read,
+        };
+        flags |= if new.are_private() { PRIVATE } else { 0 };
+        self.pair().read.change(slots.read, new.read);
         self.pair().write.set(Value::new(write, flags));
     }
 
@@ -281,13 +337,15 @@ impl Word {
     }
 
     /// Frees the word's lists and objects. The caller overwrites the pair.
-    #[cold]
+    #[inline(never)]
     pub(super) fn drop_extras(self, is_freed: bool, local: &mut Local) {
         let slots = Slots::load(self, self.pair().write.get());
         for (writes, second) in [(true, slots.second_write), (false, slots.second_read)] {
-            let mut side = Side::open::<true>(self, writes, Cell::EMPTY, second);
-            side.for_each(|cell| *cell = Cell::EMPTY);
-            side.close(&mut local.lists);
+            if second.has(LISTED) {
+                let mut side = Side::open::<true>(self, writes, Cell::EMPTY, second);
+                side.for_each(|cell| *cell = Cell::EMPTY);
+                side.close(&mut local.lists);
+            }
         }
         if slots.write.has(OBJECTS) {
             self.end_objects(is_freed, local);

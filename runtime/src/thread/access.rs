@@ -113,12 +113,10 @@ fn halves<const WRITE: bool, const SIZE: usize>(
     if SIZE > WORD_BYTES || offset + SIZE <= WORD_BYTES {
         return None;
     }
-    let bytes = (((1u32 << SIZE) - 1) << offset) as u16;
-    let [low, high] = bytes
-        .to_le_bytes()
-        .map(|bytes| Cell::new(thread.clocks.stamp(), plain(WRITE), Bytes(bytes)));
+    let [low, high] = ((((1u32 << SIZE) - 1) << offset) as u16).to_le_bytes();
+    let cell = |bytes| Cell::new(thread.clocks.stamp(), plain(WRITE), Bytes(bytes));
     let first = Word::existing(address)?;
-    Some([(first, low), (first.next()?, high)])
+    Some([(first, cell(low)), (first.next()?, cell(high))])
 }
 
 /// An access of up to 16 bytes that may span words. This is a leaf function too.
@@ -146,9 +144,13 @@ extern "C" fn missed_halves<const WRITE: bool, const SIZE: usize>(address: usize
     {
         let clock = thread.clocks.clock();
         let mut log = || thread.log.commit(&record);
-        if (first.0.try_alone(first.1, clock, &mut log) || first.0.is_hit(first.1))
-            && (second.0.try_alone(second.1, clock, &mut log) || second.0.is_hit(second.1))
-        {
+        let mut is_done = |(word, access): (Word, Cell)| {
+            word.try_alone(access, clock, &mut log)
+                || word.is_hit(access)
+                || !WRITE && word.is_constant()
+                || word.try_quickly(access, clock, &mut log)
+        };
+        if is_done(first) && is_done(second) {
             return;
         }
     }
