@@ -90,7 +90,8 @@ fn every_rule_that_matches_counts_as_used() {
     sieve.add(suppress::read(&data("sample.supp")).unwrap());
     assert!(sieve.catches(&race(), &[]) && sieve.catches(&race(), &[]));
     let usage = sieve.usage();
-    assert!(usage.iter().map(|it| it.matched).eq([1, 1, 0, 0, 0, 0, 0]));
+    // The rule for a library acts before any finding is made, so it is not called unused.
+    assert!(usage.iter().map(|it| it.matched).eq([1, 1, 0, 0, 0, 0]));
     assert_eq!(usage[2].rule, "mutex:ledger");
     assert!(usage[2].origin.ends_with("sample.supp:4"));
     assert_eq!(sieve.caught(), 1);
