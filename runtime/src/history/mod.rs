@@ -140,10 +140,12 @@ impl History {
         Some(accesses)
     }
 
-    /// Gives up the room that a thread which has ended did not use.
+    /// Gives up most of the room that a thread which has ended did not use. Segments stay a power
+    /// of two long, or the gaps between them would fit no later one.
     pub(crate) fn shrink(&self) {
         if let Some(last) = self.0.lock().back_mut() {
-            let kept = last.words[..last.used()].iter().chain(last.words.last());
+            let room = (last.used() + 1).next_power_of_two() - 1;
+            let kept = last.words[..room].iter().chain(last.words.last());
             last.words = kept
                 .map(|word| word.load(Ordering::Relaxed).into())
                 .collect();
