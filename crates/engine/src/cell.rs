@@ -158,7 +158,13 @@ impl Cell {
     /// Whether every kind of access that conflicts with `other` conflicts with this one too.
     #[inline(always)]
     const fn is_as_strong_as(self, other: Self) -> bool {
-        other.0 & !self.0 & Self::WRITE == 0 && self.0 & !other.0 & Self::ATOMIC == 0
+        (other.0 & !self.0 & Self::WRITE) | (self.0 & !other.0 & Self::ATOMIC) == 0
+    }
+
+    /// Whether nothing of this cell is [`outlasting`](Self::outlasting) `access`.
+    #[inline(always)]
+    pub const fn is_covered_by(self, access: Self) -> bool {
+        access.is_as_strong_as(self) & (self.0 & !access.0 & Self::BYTES == 0)
     }
 
     /// Whether this cell already stands for `access`, which then needs no check: whatever races
@@ -188,12 +194,12 @@ impl Cell {
     /// cell on them races with `access` too. Nothing else is ever forgotten.
     #[inline(always)]
     pub const fn outlasting(self, access: Self) -> Self {
-        if !access.is_as_strong_as(self) {
-            self
-        } else if self.0 & !access.0 & Self::BYTES == 0 {
+        if self.is_covered_by(access) {
             Self::EMPTY
-        } else {
+        } else if access.is_as_strong_as(self) {
             Self(self.0 & !(access.0 & Self::BYTES))
+        } else {
+            self
         }
     }
 

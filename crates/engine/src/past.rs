@@ -1,26 +1,85 @@
-//! The cells of one word in a plain list, for a store that is not short of room.
+//! The cells of one word, for a store that is not short of room.
 
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::cell::Cell;
 use crate::clock::VectorClock;
 
+/// The last write and the last read. Either may be empty.
+type Latest<W> = [(Cell, W); 2];
+
 /// What must be remembered of one word's accesses, each with whatever tells the user where it was.
 /// Cells are not merged, so each byte keeps its own place.
 #[derive(Clone, Debug)]
-pub struct Past<W>(SmallVec<[(Cell, W); 3]>);
+pub struct Past<W>(Entries<W>);
 
-impl<W> Default for Past<W> {
+/// This is no larger than its first variant if some value is impossible for a `W`.
+#[derive(Clone, Debug)]
+enum Entries<W> {
+    Two(Latest<W>),
+    More(Box<More<W>>),
+}
+
+#[derive(Clone, Debug)]
+struct More<W> {
+    latest: Latest<W>,
+    /// Oldest first.
+    older: SmallVec<[(Cell, W); 3]>,
+}
+
+impl<W: Copy + Default> Default for Past<W> {
     fn default() -> Self {
-        Self(SmallVec::new())
+        Self(Entries::Two([(Cell::EMPTY, W::default()); 2]))
     }
 }
 
 impl<W: Copy> Past<W> {
+    #[inline(always)]
+    fn entries(&self) -> (&Latest<W>, &[(Cell, W)]) {
+        match &self.0 {
+            Entries::Two(latest) => (latest, &[]),
+            Entries::More(more) => (&more.latest, &more.older),
+        }
+    }
+
+    #[inline(always)]
+    fn latest_mut(&mut self) -> &mut Latest<W> {
+        match &mut self.0 {
+            Entries::Two(latest) => latest,
+            Entries::More(more) => &mut more.latest,
+        }
+    }
+
     /// The cells.
     #[inline]
     pub fn cells(&self) -> impl Iterator<Item = Cell> + Clone {
-        self.0.iter().map(|&(cell, _)| cell)
+        let (latest, older) = self.entries();
+        let cells = older.iter().chain(latest).map(|entry| entry.0);
+        cells.filter(|cell| !cell.is_empty())
+    }
+
+    /// The last write, or an empty cell if a later access has covered it.
+    #[inline(always)]
+    pub fn last_write(&self) -> Cell {
+        self.entries().0[0].0
+    }
+
+    /// Does what [`access`](Self::access) would if the access only takes the place of cells that
+    /// happen before it, and tells whether it has. No branch depends on the kind of the access.
+    #[inline(always)]
+    pub fn try_replacing(&mut self, access: Cell, place: W, clock: &VectorClock) -> bool {
+        let (&[(write, _), (read, _)], older) = self.entries();
+        let is_simple = older.is_empty()
+            & clock.has_seen(write.stamp())
+            & clock.has_seen(read.stamp())
+            & (write.is_covered_by(access) | !access.is_write())
+            & (read.is_covered_by(access) | read.is_empty());
+        if is_simple && !write.includes(access) {
+            let latest = self.latest_mut();
+            latest[1].0 = Cell::EMPTY;
+            latest[usize::from(!access.is_write())] = (access, place);
+        }
+        is_simple
     }
 
     /// Checks and remembers an access, made at `place` by a thread at `clock`.
@@ -35,19 +94,28 @@ impl<W: Copy> Past<W> {
         if (self.cells()).any(|cell| cell.includes(access) & cell.is_write()) {
             return;
         }
-        let (entries, mut kept) = (self.0.as_mut_slice(), 0);
-        for index in 0..entries.len() {
-            let (mut cell, earlier_place) = entries[index];
+        let mut outlasts = |(cell, earlier_place): &mut (Cell, W)| {
             if cell.precedes(access, clock) {
-                cell = cell.outlasting(access);
+                *cell = cell.outlasting(access);
             } else if cell.conflicts_with(access) {
-                race(cell, earlier_place);
+                race(*cell, *earlier_place);
             }
-            entries[kept] = (cell, earlier_place);
-            kept += usize::from(!cell.is_empty());
+            !cell.is_empty()
+        };
+        if let Entries::More(more) = &mut self.0 {
+            more.older.retain(&mut outlasts);
         }
-        self.0.truncate(kept);
-        self.0.push((access, place));
+        let is_left = self.latest_mut().each_mut().map(outlasts);
+        let side = usize::from(!access.is_write());
+        let displaced = std::mem::replace(&mut self.latest_mut()[side], (access, place));
+        match &mut self.0 {
+            _ if !is_left[side] => {}
+            Entries::More(more) => more.older.push(displaced),
+            &mut Entries::Two(latest) => {
+                let older = smallvec![displaced];
+                self.0 = Entries::More(Box::new(More { latest, older }));
+            }
+        }
     }
 }
 
@@ -63,7 +131,7 @@ mod tests {
             for (shift, past) in (0..).step_by(WORD_BYTES).zip(self) {
                 let bytes = Bytes((access.bytes() >> shift) as u8);
                 let new = Cell::new(thread.stamp(), access.kind, bytes);
-                if bytes.0 != 0 {
+                if bytes.0 != 0 && !past.try_replacing(new, (), thread.clock()) {
                     past.access(new, (), thread.clock(), |earlier, ()| {
                         racy |= ByteSet::from(earlier.overlap(new).0) << shift;
                     });

@@ -156,8 +156,9 @@ macro_rules! ops {
             /// What its target is.
             #[inline]
             pub fn operand(self) -> Operand {
-                const OPERANDS: &[Operand] = &[$(Operand::$operand),*];
-                OPERANDS[self as usize]
+                match self {
+                    $(Self::$op => Operand::$operand,)*
+                }
             }
         }
     };

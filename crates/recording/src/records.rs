@@ -26,14 +26,14 @@ const TARGETS: usize = 1024;
 /// What the writer and the reader both remember of the events so far.
 struct Context {
     thread: u32,
-    targets: Vec<u64>,
+    targets: Box<[u64; TARGETS]>,
 }
 
 impl Default for Context {
     fn default() -> Self {
         Self {
             thread: 0,
-            targets: vec![0; TARGETS],
+            targets: Box::new([0; TARGETS]),
         }
     }
 }
@@ -107,15 +107,6 @@ fn byte(bytes: &mut &[u8]) -> Option<u8> {
 
 #[inline(always)]
 fn number(bytes: &mut &[u8]) -> Option<u64> {
-    // A number of up to four bytes is read with no branch on its length.
-    if let Some(word) = bytes.first_chunk().copied().map(u32::from_le_bytes)
-        && let ends @ 1.. = !word & 0x8080_8080
-    {
-        *bytes = &bytes[ends.trailing_zeros() as usize / 8 + 1..];
-        let word = word & (ends ^ (ends - 1));
-        let low = word & 0x7f | word >> 1 & 0x7f << 7;
-        return Some((low | word >> 2 & 0x7f << 14 | word >> 3 & 0x7f << 21).into());
-    }
     let mut number = 0;
     for shift in (0..u64::BITS).step_by(7) {
         let byte = byte(bytes)?;
@@ -125,6 +116,31 @@ fn number(bytes: &mut &[u8]) -> Option<u64> {
         }
     }
     None
+}
+
+/// Three numbers. If they fit in a word, they are read with no branch on their lengths.
+#[inline(always)]
+fn three_numbers(bytes: &mut &[u8]) -> Option<[u64; 3]> {
+    const TOPS: u64 = 0x8080_8080_8080_8080;
+    let word = (bytes.first_chunk().copied()).map_or(TOPS, u64::from_le_bytes);
+    let without_first = |ends: u64| ends & ends.wrapping_sub(1);
+    let first = !word & TOPS;
+    let (second, third) = (without_first(first), without_first(without_first(first)));
+    if third == 0 {
+        std::hint::cold_path();
+        return Some([number(bytes)?, number(bytes)?, number(bytes)?]);
+    }
+    let [first, second, third] = [first, second, third].map(|it| it.trailing_zeros() / 8 + 1);
+    *bytes = &bytes[third as usize..];
+    let pairs = word & 0x007f_007f_007f_007f | (word & 0x7f00_7f00_7f00_7f00) >> 1;
+    let fours = pairs & 0x0000_3fff_0000_3fff | (pairs & 0x3fff_0000_3fff_0000) >> 2;
+    let all = fours & 0x0fff_ffff | (fours >> 32) << 28;
+    let up_to = |end: u32| all & ((1 << (7 * end)) - 1);
+    Some([
+        up_to(first),
+        up_to(second) >> (7 * first),
+        up_to(third) >> (7 * second),
+    ])
 }
 
 #[inline(always)]
@@ -151,13 +167,31 @@ impl Decoder {
             event.order = *ORDERS.get(usize::from(byte(bytes)?))?;
             event.slack = short_number(bytes)?;
         }
-        event.at = short_number(bytes)?;
-        let distance = number(bytes)?;
+        self.complete(event, bytes).map(Record::Event)
+    }
+
+    /// Does what [`next`](Self::next) would, if the first record is a plain read or write by the thread
+    /// of the last event. Most are.
+    #[inline(always)]
+    pub fn next_access(&mut self, bytes: &mut &[u8]) -> Option<Event> {
+        const _: () = assert!(Op::Read as u8 == 0 && Op::Write as u8 == 1);
+        let (&[tag @ (0 | 1)], mut rest) = bytes.split_first_chunk()? else {
+            return None;
+        };
+        let mut event = Event::new(if tag == 0 { Op::Read } else { Op::Write }, 0, 0);
+        event.thread = self.0.thread;
+        self.complete(event, &mut rest).inspect(|_| *bytes = rest)
+    }
+
+    /// Reads the fields that every event has.
+    #[inline(always)]
+    fn complete(&mut self, mut event: Event, bytes: &mut &[u8]) -> Option<Event> {
+        let [at, distance, size] = three_numbers(bytes)?;
+        (event.at, event.size) = (at.try_into().ok()?, size);
         let last = &mut self.0.targets[event.at as usize % TARGETS];
         *last = last.wrapping_add(distance >> 1 ^ (distance & 1).wrapping_neg());
         event.target = *last;
-        event.size = number(bytes)?;
-        Some(Record::Event(event))
+        Some(event)
     }
 }
 
@@ -185,5 +219,25 @@ mod tests {
             assert_eq!(decoder.next(&mut rest), Some(Record::Event(event)));
         }
         assert_eq!(decoder.next(&mut rest), None);
+    }
+
+    #[test]
+    fn accesses_come_back_the_quick_way_until_another_op() {
+        let event = |op, bits: u32| Event {
+            thread: 0,
+            at: 1 << (bits % 23),
+            ..Event::new(op, 3 << (bits % 29), 1 << (bits % 17))
+        };
+        let accesses = (0..2000).map(|bits| event([Op::Read, Op::Write][bits as usize % 2], bits));
+        let (mut encoder, mut bytes) = (Encoder::default(), Vec::new());
+        for event in accesses.clone().chain([event(Op::Load, 0)]) {
+            encoder.event(&event, &mut bytes);
+        }
+        let (mut decoder, mut rest) = (Decoder::default(), &bytes[..]);
+        assert!(std::iter::from_fn(|| decoder.next_access(&mut rest)).eq(accesses));
+        assert_eq!(
+            decoder.next(&mut rest),
+            Some(Record::Event(event(Op::Load, 0)))
+        );
     }
 }

@@ -13,7 +13,7 @@ mod error;
 mod findings;
 pub mod limits;
 mod names;
-mod prefetch;
+mod processor;
 mod read;
 mod replay;
 mod table;

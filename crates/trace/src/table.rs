@@ -10,7 +10,7 @@ use std::hash::BuildHasher;
 
 use rustc_hash::FxBuildHasher;
 
-use crate::prefetch::prefetch;
+use crate::processor::prefetch;
 
 /// The last byte of a long name's key.
 const LONG: u8 = u8::MAX;

@@ -192,23 +192,25 @@ fn check_extent(event: &Event) -> Result<(), String> {
         _ => (0, limits::CAPACITY),
     };
     if !(least..=most).contains(&event.size) {
-        return Err(out_of_range(event, least, most));
+        return Err(out_of_range(event.op, event.size, least, most));
     }
     // The last addresses are left out so that the end of a word or page is an address too.
     let end = event
         .target
         .saturating_add(event.size + u64::from(event.slack));
     if end > u64::MAX - 4096 || event.target < NAMED.end && end >= NAMED.start {
-        return Err(format!("the address {:#x} is reserved", event.target));
+        return Err(reserved(event.target));
     }
     Ok(())
 }
 
 #[cold]
-fn out_of_range(event: &Event, least: u64, most: u64) -> String {
-    let field = size_field(event.op).unwrap_or("size");
-    format!(
-        "`{field}` is {}, and the limits are {least} and {most}",
-        event.size
-    )
+fn out_of_range(op: Op, size: u64, least: u64, most: u64) -> String {
+    let field = size_field(op).unwrap_or("size");
+    format!("`{field}` is {size}, and the limits are {least} and {most}")
+}
+
+#[cold]
+fn reserved(address: u64) -> String {
+    format!("the address {address:#x} is reserved")
 }

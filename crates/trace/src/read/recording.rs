@@ -5,7 +5,7 @@ use racewarden_recording::{Decoder, Event, Note, Operand, Record};
 use rustc_hash::FxHashMap;
 
 use super::bytes::Input;
-use super::{Batch, Progress, Reader, check_extent};
+use super::{BATCH_EVENTS, Batch, Progress, Reader, check_extent};
 use crate::error::{Error, Position};
 use crate::names::Names;
 
@@ -19,9 +19,12 @@ pub(super) struct Recording<'a> {
     decoded: usize,
     /// Whether the last block said that the process was ending.
     is_closed: bool,
-    /// By their numbers in the process.
-    threads: FxHashMap<u32, u32>,
+    threads: Threads,
 }
+
+/// The trace's threads, by their numbers in the process.
+#[derive(Default)]
+struct Threads(FxHashMap<u64, u32>);
 
 impl<'a> Recording<'a> {
     pub(super) fn new(mut input: Input<'a>) -> Result<Self, Error> {
@@ -45,7 +48,7 @@ impl<'a> Recording<'a> {
             offset: 0,
             decoded: 0,
             is_closed: false,
-            threads: FxHashMap::default(),
+            threads: Threads::default(),
         })
     }
 
@@ -75,15 +78,18 @@ impl<'a> Recording<'a> {
         while batch.has_room() && !rest.is_empty() {
             match self.decoder.next(&mut rest) {
                 Some(Record::Event(mut event)) => {
-                    check_extent(&event)?;
-                    names.stack(event.at.into())?;
+                    check(&event, names)?;
                     if event.thread != Event::NOBODY || !event.op.may_be_nobodys() {
-                        event.thread = thread(&mut self.threads, event.thread.into(), names)?;
+                        event.thread = self.threads.get(event.thread.into(), names)?;
                     }
                     if event.op.operand() == Operand::Thread {
-                        event.target = thread(&mut self.threads, event.target, names)?.into();
+                        event.target = self.threads.get(event.target, names)?.into();
                     }
-                    batch.push(event, self.offset);
+                    batch.events.push(event);
+                    if event.thread != Event::NOBODY {
+                        let events = &mut batch.events;
+                        add_accesses(&mut self.decoder, &mut rest, event.thread, events, names)?;
+                    }
                 }
                 Some(Record::Note(json)) => match serde_json::from_slice(json) {
                     Ok(note) => batch.end_with(note, self.offset),
@@ -98,16 +104,44 @@ impl<'a> Recording<'a> {
 }
 
 #[inline(always)]
-fn thread(known: &mut FxHashMap<u32, u32>, number: u64, names: &mut Names) -> Result<u32, String> {
-    if number >= Event::NOBODY.into() {
-        return Err("an event lacks a thread".into());
+fn check(event: &Event, names: &Names) -> Result<(), String> {
+    check_extent(event)?;
+    names.stack(event.at.into()).map(drop)
+}
+
+/// Adds the accesses by `thread` that follow one of its events.
+#[inline(always)]
+fn add_accesses(
+    decoder: &mut Decoder,
+    rest: &mut &[u8],
+    thread: u32,
+    events: &mut Vec<Event>,
+    names: &Names,
+) -> Result<(), String> {
+    while events.len() < BATCH_EVENTS
+        && let Some(event) = decoder.next_access(rest)
+    {
+        check(&event, names)?;
+        events.push(Event { thread, ..event });
     }
-    if let Some(&thread) = known.get(&(number as u32)) {
-        return Ok(thread);
+    Ok(())
+}
+
+impl Threads {
+    #[inline(always)]
+    fn get(&mut self, number: u64, names: &mut Names) -> Result<u32, String> {
+        (self.0.get(&number).copied()).map_or_else(|| self.add(number, names), Ok)
     }
-    let thread = names.thread(Note::thread_key(number).as_bytes())?;
-    known.insert(number as u32, thread);
-    Ok(thread)
+
+    #[cold]
+    fn add(&mut self, number: u64, names: &mut Names) -> Result<u32, String> {
+        if number >= Event::NOBODY.into() {
+            return Err("an event lacks a thread".into());
+        }
+        let thread = names.thread(Note::thread_key(number).as_bytes())?;
+        self.0.insert(number, thread);
+        Ok(thread)
+    }
 }
 
 impl Reader for Recording<'_> {
@@ -116,6 +150,7 @@ impl Reader for Recording<'_> {
             true => self.next_block(),
             false => self.decode(batch, names).map(|()| Progress::More),
         };
+        batch.positions.resize(batch.events.len(), self.offset);
         progress.map_err(|cause| Error::at(Position::Offset(self.offset), cause))
     }
 }

@@ -1,14 +1,27 @@
-//! Takes the usual line of STD apart a word at a time, with no branch on the length of a field.
+//! Takes the usual line of STD apart with no branch on the length of a field.
 //! Any other line is left to `std_text`, which a test holds this to.
+
+use std::hint::select_unpredictable;
 
 use racewarden_recording::Op;
 
+use crate::processor::stops;
 use crate::table::Key;
 
 /// How many bytes must be there to look at.
 pub(super) const WINDOW: usize = 48;
 
-const ONES: u128 = u128::MAX / 0xff;
+const ONES: u64 = u64::MAX / 0xff;
+
+/// The mask of each number of low bytes.
+const LOW_BYTES: [u128; Key::BYTES] = {
+    let (mut masks, mut count) = ([0; Key::BYTES], 0);
+    while count < Key::BYTES {
+        masks[count] = (1 << (8 * count)) - 1;
+        count += 1;
+    }
+    masks
+};
 
 /// A line with no padding, short fields, and a line feed at its end.
 pub(super) struct Line {
@@ -20,26 +33,17 @@ pub(super) struct Line {
     pub len: usize,
 }
 
-/// The top bit of the first byte that is below `limit`, and perhaps of later ones.
+/// The `N` bytes at `start`, which lies among the first 32.
 #[inline(always)]
-fn below(bytes: u128, limit: u8) -> u128 {
-    bytes.wrapping_sub(ONES * u128::from(limit)) & !bytes & ONES << 7
-}
-
-/// The bytes at `start`, and how many of them come before a bar, a space or a control character.
-#[inline(always)]
-fn field(text: &[u8], start: usize) -> Option<(u128, usize)> {
-    let bytes = u128::from_le_bytes(*text.get(start..)?.first_chunk()?);
-    let stops = below(bytes, b'!') | below(bytes ^ (ONES * u128::from(b'|')), 1);
-    Some((bytes, stops.trailing_zeros() as usize / 8))
+fn bytes_at<const N: usize>(text: &[u8; WINDOW], start: usize) -> [u8; N] {
+    std::array::from_fn(|index| text[start % 32 + index])
 }
 
 /// The number that the `len` lowest bytes spell, which are 1 to 8.
 #[inline(always)]
 fn number(bytes: u64, len: usize) -> Option<u32> {
-    let ones = ONES as u64;
-    let digits = (bytes ^ (ones * u64::from(b'0'))) << (64 - 8 * len);
-    if (digits | digits.wrapping_add(ones * 6)) & (ones * 0xf0) != 0 {
+    let digits = (bytes ^ (ONES * u64::from(b'0'))) << (64 - 8 * len);
+    if (digits | digits.wrapping_add(ONES * 6)) & (ONES * 0xf0) != 0 {
         return None;
     }
     let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
@@ -49,35 +53,41 @@ fn number(bytes: u64, len: usize) -> Option<u32> {
 
 #[inline(always)]
 pub(super) fn parse(text: &[u8; WINDOW]) -> Option<Line> {
-    let (thread, thread_len @ 1..8) = field(text, 0)? else {
+    let half = |start: usize| u32::from(stops(&bytes_at(text, start), b'|'));
+    let mut stops = half(0) | half(16) << 16;
+    let mut next_stop = || {
+        let at = stops.trailing_zeros() as usize;
+        stops &= stops.wrapping_sub(1);
+        at
+    };
+    let (first_bar @ 1..8, second_bar, end @ ..32) = (next_stop(), next_stop(), next_stop()) else {
         return None;
     };
-    let (op, op_len) = match *text[thread_len..].first_chunk::<5>()? {
+    let (op, op_len) = match bytes_at::<5>(text, first_bar) {
         [b'|', letter, b'(', ..] if (letter == b'r') | (letter == b'w') => {
-            ([Op::Read, Op::Write][usize::from(letter == b'w')], 3)
+            (select_unpredictable(letter == b'w', Op::Write, Op::Read), 3)
         }
         [b'|', b'a', b'c', b'q', b'('] => (Op::Lock, 5),
         [b'|', b'r', b'e', b'l', b'('] => (Op::Unlock, 5),
         _ => return None,
     };
-    let start = thread_len + op_len;
-    let (operand, len @ 2..=Key::BYTES) = field(text, start)? else {
+    let start = first_bar + op_len;
+    let (len @ 1..Key::BYTES, digits @ 1..=8) =
+        (second_bar.wrapping_sub(start + 1), end - second_bar - 1)
+    else {
         return None;
     };
-    let (location, digits @ 1..=8) = field(text, start + len + 1)? else {
-        return None;
-    };
-    let end = start + len + 1 + digits;
-    // White space that is not ASCII is trimmed off an operand.
-    let operand = operand & ((1 << (8 * (len - 1))) - 1);
-    if text[start + len - 1..][..2] != *b")|" || text[end] != b'\n' || operand & ONES << 7 != 0 {
+    if bytes_at(text, second_bar - 1) != *b")|" || text[end] != b'\n' {
         return None;
     }
     Some(Line {
-        thread: thread as u64 & ((1 << (8 * thread_len)) - 1),
+        thread: u64::from_le_bytes(bytes_at(text, 0)) & LOW_BYTES[first_bar] as u64,
         op,
-        operand: Key::short(operand, len - 1),
-        location: number(location as u64, digits)?,
+        operand: Key::short(
+            u128::from_le_bytes(bytes_at(text, start)) & LOW_BYTES[len],
+            len,
+        ),
+        location: number(u64::from_le_bytes(bytes_at(text, second_bar + 1)), digits)?,
         len: end + 1,
     })
 }

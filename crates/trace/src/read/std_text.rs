@@ -115,6 +115,8 @@ pub(super) struct Std {
     running: FxHashMap<Box<[u8]>, u32>,
     /// The same for those whose names fit in a word.
     running_by_word: FxHashMap<u64, u32>,
+    /// The entry of that which was used last. No name is 0.
+    last: (u64, u32),
     /// The threads that were forked before they ran. One that was forked as `9` may run as `T9`.
     forked: FxHashMap<Box<[u8]>, u32>,
 }
@@ -189,7 +191,10 @@ impl Syntax for Std {
     ) -> Option<usize> {
         let line = std_quick::parse(text.first_chunk()?)?;
         let mut event = Event::new(line.op, 0, 0);
-        (event.thread, event.at) = (*self.running_by_word.get(&line.thread)?, line.location);
+        if self.last.0 != line.thread {
+            self.last = (line.thread, *self.running_by_word.get(&line.thread)?);
+        }
+        (event.thread, event.at) = (self.last.1, line.location);
         if matches!(line.op, Op::Read | Op::Write) {
             batch.name_next(line.operand, &[], names);
             event.size = WORD_BYTES as u64;

@@ -9,9 +9,10 @@ use racewarden_report::raw::{
     RawThread, Region, ThreadNumber,
 };
 
+use super::Replay;
 use super::heap::{Block, Deed};
 use super::locks::Held;
-use super::{Replay, kind_of};
+use super::memory::kind_of;
 use crate::names::Names;
 
 /// A finding names this many of a thread's locks at most, the newest.

@@ -3,6 +3,8 @@
 //! No use of a lock is a fault here. A Java trace leaves out its waits, so it shows a lock taken that
 //! another thread holds, and Go lets one thread unlock for another.
 
+use std::num::NonZeroU32;
+
 use indexmap::IndexSet;
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
@@ -23,40 +25,59 @@ pub(super) struct LockSite {
 
 pub(super) type Held = Hold<LockSite>;
 
+/// One more than the index of a list's last node. With no 0 among its values, a word's past needs no
+/// room for a tag.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct LockList(NonZeroU32);
+
+impl LockList {
+    pub(super) const UNKNOWN: Self = Self(NonZeroU32::MAX);
+    const EMPTY: Self = Self(NonZeroU32::new(u32::MAX - 1).unwrap());
+
+    fn ending_at(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+}
+
+impl Default for LockList {
+    fn default() -> Self {
+        Self::UNKNOWN
+    }
+}
+
 /// The lists of locks that accesses were made under, as a tree. They only serve reports, so past the
 /// limits a list is simply unknown.
 #[derive(Default)]
-pub(super) struct LockLists(IndexSet<(u32, u64, LockMode), FxBuildHasher>);
+pub(super) struct LockLists(IndexSet<(LockList, u64, LockMode), FxBuildHasher>);
 
 impl LockLists {
-    pub(super) const UNKNOWN: u32 = u32::MAX;
-    const EMPTY: u32 = u32::MAX - 1;
     const MOST_NODES: usize = 1 << 18;
     const LONGEST: usize = 64;
 
     #[inline(never)]
-    pub(super) fn intern(&mut self, holds: &Holds<LockSite>) -> u32 {
+    pub(super) fn intern(&mut self, holds: &Holds<LockSite>) -> LockList {
         if holds.len() > Self::LONGEST {
-            return Self::UNKNOWN;
+            return LockList::UNKNOWN;
         }
-        let list = holds.iter().try_fold(Self::EMPTY, |list, hold| {
+        let mut list = LockList::EMPTY;
+        for hold in holds.iter() {
             let node = (list, hold.site.address, hold.mode);
-            let index = match self.0.len() < Self::MOST_NODES {
-                true => self.0.insert_full(node).0,
-                false => self.0.get_index_of(&node)?,
-            };
-            Some(index as u32)
-        });
-        list.unwrap_or(Self::UNKNOWN)
+            list = LockList::ending_at(match self.0.get_index_of(&node) {
+                Some(index) => index,
+                None if self.0.len() < Self::MOST_NODES => self.0.insert_full(node).0,
+                None => return LockList::UNKNOWN,
+            });
+        }
+        list
     }
 
     /// The locks in the order taken.
-    pub(super) fn get(&self, list: u32) -> Option<Vec<(u64, LockMode)>> {
-        let node = |list: u32| self.0.get_index(list as usize);
+    pub(super) fn get(&self, list: LockList) -> Option<Vec<(u64, LockMode)>> {
+        let node = |list: LockList| self.0.get_index(list.0.get() as usize - 1);
         let nodes = std::iter::successors(node(list), |child| node(child.0));
         let mut locks: Vec<_> = nodes.map(|node| (node.1, node.2)).collect();
         locks.reverse();
-        (list != Self::UNKNOWN).then_some(locks)
+        (list != LockList::UNKNOWN).then_some(locks)
     }
 }
 
@@ -65,6 +86,7 @@ fn index_of(holds: &Holds<LockSite>, address: u64) -> Option<usize> {
 }
 
 impl Replay {
+    #[inline(always)]
     fn hold_for(&mut self, event: &Event) -> Held {
         Hold {
             lock: self.objects.at(event.target).id,
@@ -76,6 +98,7 @@ impl Replay {
         }
     }
 
+    #[inline(never)]
     pub(super) fn lock(&mut self, event: &Event, names: &Names) {
         let hold = self.hold_for(event);
         self.take(
@@ -87,6 +110,7 @@ impl Replay {
         );
     }
 
+    #[inline(always)]
     fn take(&mut self, thread: u32, hold: Held, waits: bool, flags: Flags, names: &Names) {
         let (object, actor) = (
             self.objects.at(hold.site.address),
@@ -116,6 +140,7 @@ impl Replay {
     }
 
     /// All that the thread holds comes before `wanted`.
+    #[inline(always)]
     fn order_before(&mut self, thread: u32, wanted: Held, precedence: Precedence, names: &Names) {
         let actor = self.threads.actor(thread);
         let (lineage, holds) = (&mut actor.lineage, &mut actor.holds);
@@ -128,6 +153,7 @@ impl Replay {
         }
     }
 
+    #[inline(never)]
     pub(super) fn unlock(&mut self, event: &Event) {
         let (thread, address) = (event.thread, event.target);
         let hold = self.drop_hold(thread, address).or_else(|| {
@@ -138,6 +164,7 @@ impl Replay {
         self.pass_on(thread, address, mode, !event.flags.has(Flags::UNORDERED));
     }
 
+    #[inline(always)]
     fn drop_hold(&mut self, thread: u32, address: u64) -> Option<Held> {
         let actor = self.threads.find(thread)?;
         let index = index_of(&actor.holds, address)?;
@@ -153,6 +180,7 @@ impl Replay {
     }
 
     /// Gives what the thread did to the lock's next holder, if it `orders` anything.
+    #[inline(always)]
     fn pass_on(&mut self, thread: u32, address: u64, mode: LockMode, orders: bool) {
         let (object, actor) = (self.objects.at(address), self.threads.actor(thread));
         let is_inner = mode == LockMode::Exclusive

@@ -3,23 +3,26 @@
 use std::ops::Range;
 
 use racewarden_engine::lockset::{self, Guarded, LockSet};
-use racewarden_engine::{AccessKind, Bytes, Cell, Past, VectorClock, WORD_BYTES};
-use racewarden_recording::{ANNOTATED, Event};
+use racewarden_engine::{AccessKind, Bytes, Cell, Past, Stamp, VectorClock, WORD_BYTES};
+use racewarden_recording::{ANNOTATED, Event, Flags, Op};
 
 use super::Replay;
 use super::heap::Heap;
-use super::locks::LockSite;
+use super::locks::{LockList, LockSite};
 use super::store::Store;
 use crate::names::{NAMED, Names};
-use crate::prefetch::prefetch;
+use crate::processor::prefetch;
 
 const WORD: u64 = WORD_BYTES as u64;
 
+/// How many events before its own a word starts to load.
+pub(super) const AHEAD: usize = 16;
+
 /// Where an access was made, and under which list of locks.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Place {
     pub at: u32,
-    pub locks: u32,
+    pub locks: LockList,
 }
 
 /// An earlier access that is a lockset violation with the present one.
@@ -36,14 +39,12 @@ pub(super) enum Earlier {
     Free,
 }
 
-/// What is remembered of a word, in one cache line unless it has many cells.
+/// What is remembered of a word. The size decides the speed of a trace with many variables.
 #[derive(Clone, Default)]
-#[repr(align(64))]
-struct Word {
-    past: Past<Place>,
-    /// It is a named variable that has had a race.
-    is_racy: bool,
-}
+#[repr(align(32))]
+struct Word(Past<Place>);
+
+const _: () = assert!(size_of::<Word>() == 32);
 
 #[derive(Default)]
 pub(super) struct Memory {
@@ -53,7 +54,7 @@ pub(super) struct Memory {
     pub benign: Option<Store<u8>>,
     /// Those of the access being checked, each with its address.
     pub conflicts: Vec<(u64, Earlier)>,
-    /// The first byte of each variable with no name that has had a race.
+    /// The first byte of each variable that has had a race.
     racy: Store<u8>,
     pub racy_variables: u64,
     /// Whether nothing more can be learned of a named variable once it has had a race.
@@ -63,21 +64,25 @@ pub(super) struct Memory {
 impl Memory {
     /// Starts to load the word of an event that is to come.
     #[inline(always)]
-    pub(super) fn fetch(&self, event: &Event) {
-        if let Some(word) = self.pasts.existing_word(event.target) {
+    pub(super) fn fetch(&self, event: Option<&Event>) {
+        if let Some(word) = event.and_then(|it| self.pasts.probable_word(it.target)) {
             prefetch(word);
         }
     }
 
     /// The variable that starts at `address` has a race.
     pub(super) fn count_race(&mut self, address: u64) {
-        if NAMED.contains(&address) {
-            let was_racy = std::mem::replace(&mut self.pasts.word(address).is_racy, true);
-            return self.racy_variables += u64::from(!was_racy);
-        }
         let (firsts, byte) = (self.racy.word(address), 1 << (address % WORD));
         self.racy_variables += u64::from(*firsts & byte == 0);
         *firsts |= byte;
+    }
+
+    /// Whether the access at `address` can tell nothing new.
+    #[inline(always)]
+    fn skips(&mut self, address: u64) -> bool {
+        self.skips_racy
+            && NAMED.contains(&address)
+            && (self.racy.existing_word(address)).is_some_and(|firsts| *firsts != 0)
     }
 
     pub(super) fn excuse(&mut self, bytes: Range<u64>) {
@@ -91,13 +96,38 @@ fn is_benign(benign: &mut Option<Store<u8>>, word: u64, shared: Bytes) -> bool {
     (benign.as_mut()).is_some_and(|benign| *benign.word(word) & shared.0 != 0)
 }
 
-/// Whether what races with a block's allocation has been found without this access: plain writes
-/// hold all its bytes, or its thread alone has been here and has written.
+/// The cell of a thread at `stamp` for an access that lies within one word.
+#[inline(always)]
+fn short_cell(event: &Event, stamp: Stamp, kind: AccessKind) -> Option<Cell> {
+    let (start, end) = (event.target, event.target + event.size);
+    let covered = || Bytes::first_of(start as usize, end as usize);
+    (start % WORD + event.size <= WORD).then(|| Cell::new(stamp, kind, covered()))
+}
+
+/// Whether plain writes among `cells` hold all the bytes of `access`.
+#[inline(always)]
+fn is_written(cells: impl IntoIterator<Item = Cell>, access: Cell) -> bool {
+    let writes = (cells.into_iter()).filter(|it| it.kind() == AccessKind::Write);
+    access.bytes().0 & !writes.fold(0, |bytes, cell| bytes | cell.bytes().0) == 0
+}
+
+/// Whether what races with a block's allocation has been found without this access: its bytes are
+/// written, or its thread alone has been here and has written.
 fn vouches_for(past: &Past<Place>, access: Cell) -> bool {
-    let writes = past.cells().filter(|it| it.kind() == AccessKind::Write);
-    let written = writes.fold(0, |bytes, cell| bytes | cell.bytes().0);
-    access.bytes().0 & !written == 0
+    is_written(past.cells(), access)
         || past.cells().any(Cell::is_write) && past.cells().all(|it| it.thread() == access.thread())
+}
+
+#[inline(always)]
+fn is_access(event: &Event) -> bool {
+    matches!(event.op, Op::Read | Op::Write)
+}
+
+#[inline(always)]
+pub(super) fn kind_of(event: &Event) -> AccessKind {
+    use AccessKind::{AtomicRead, AtomicWrite, Read, Write};
+    const KINDS: [[AccessKind; 2]; 2] = [[Read, AtomicRead], [Write, AtomicWrite]];
+    KINDS[usize::from(event.op == Op::Write)][usize::from(event.flags.has(Flags::ATOMIC))]
 }
 
 /// One access, as it goes through its words.
@@ -139,14 +169,64 @@ impl Check<'_> {
 }
 
 impl Replay {
-    /// Checks and remembers an access of a thread that is ready.
+    /// Plays the accesses that `events` starts with, for as long as they are one thread's and find
+    /// nothing. Tells how many that was.
     #[inline(always)]
+    pub(super) fn play_quiet_accesses(&mut self, events: &[Event]) -> usize {
+        let Some(first) = events.first().filter(|it| is_access(it)) else {
+            return 0;
+        };
+        let actor = self.threads.ready(first.thread);
+        let Some(actor) = actor.filter(|actor| actor.unlocked.is_none()) else {
+            return 0;
+        };
+        let (locks, stamp) = (
+            actor.prepare_access(&mut self.lock_lists),
+            actor.clocks.stamp(),
+        );
+        let (clock, has_blocks) = (actor.clocks.clock(), self.heap.has_blocks());
+        let mut count = 0;
+        while let Some(event) = events.get(count)
+            && is_access(event)
+            && event.thread == first.thread
+            && !self.objects.may_lie_in_word(event.target)
+            && let Some(access) = short_cell(event, stamp, kind_of(event))
+            && (self.memory.skips(event.target)
+                || (self.memory.pasts.existing_word(event.target)).is_some_and(|Word(past)| {
+                    (!has_blocks || is_written([past.last_write()], access))
+                        && past.try_replacing(
+                            access,
+                            Place {
+                                at: event.at,
+                                locks,
+                            },
+                            clock,
+                        )
+                }))
+        {
+            self.memory.fetch(events.get(count + AHEAD));
+            count += 1;
+        }
+        count
+    }
+
+    /// Checks and remembers a read or a write of a thread that is ready.
+    pub(super) fn plain_access(&mut self, event: &Event, names: &Names) {
+        self.access(event, kind_of(event), names);
+    }
+
+    /// The same for any access.
+    #[inline(never)]
     pub(super) fn access(&mut self, event: &Event, kind: AccessKind, names: &Names) {
-        let bytes = event.target..event.target + event.size;
+        let (bytes, skips) = (
+            event.target..event.target + event.size,
+            self.memory.skips(event.target),
+        );
         let actor = self.threads.actor(event.thread);
-        let locks = *(actor.lock_list).get_or_insert_with(|| self.lock_lists.intern(&actor.holds));
-        let stamp = actor.clocks.stamp();
-        actor.last_access = stamp;
+        let (locks, stamp) = (
+            actor.prepare_access(&mut self.lock_lists),
+            actor.clocks.stamp(),
+        );
         let mut check = Check {
             place: Place {
                 at: event.at,
@@ -157,16 +237,14 @@ impl Replay {
             benign: &mut self.memory.benign,
         };
         let (pasts, heap) = (&mut self.memory.pasts, &self.heap);
-        let is_short = bytes.start % WORD + event.size <= WORD;
-        if is_short {
-            let covered = Bytes::first_of(bytes.start as usize, bytes.end as usize);
-            let (word, cell) = (bytes.start / WORD * WORD, Cell::new(stamp, kind, covered));
-            let Word { past, is_racy } = pasts.word(word);
-            if !(self.memory.skips_racy && *is_racy) {
-                check.word(word, cell, past, heap);
+        let short = short_cell(event, stamp, kind);
+        if let Some(cell) = short {
+            let word = bytes.start / WORD * WORD;
+            if !skips {
+                check.word(word, cell, &mut pasts.word(word).0, heap);
             }
         } else {
-            pasts.each(bytes.clone(), |word, covered, Word { past, .. }| {
+            pasts.each(bytes.clone(), |word, covered, Word(past)| {
                 check.word(word, Cell::new(stamp, kind, covered), past, heap);
             });
         }
@@ -176,15 +254,11 @@ impl Replay {
         if !self.memory.conflicts.is_empty() {
             self.report_conflicts(event, names);
         }
-        if (!is_short || self.objects.may_lie_in_word(bytes.start)) && kind == AccessKind::Write {
+        if (short.is_none() || self.objects.may_lie_in_word(bytes.start))
+            && kind == AccessKind::Write
+        {
             self.end_objects(bytes, names);
         }
-    }
-
-    /// The same, out of line.
-    #[inline(never)]
-    pub(super) fn any_access(&mut self, event: &Event, kind: AccessKind, names: &Names) {
-        self.access(event, kind, names);
     }
 
     /// A plain access that is a data race is remembered, but not reported again.
@@ -225,12 +299,12 @@ impl Replay {
         };
         let cell = Cell::new(actor.clocks.stamp(), AccessKind::Write, Bytes::ALL);
         let mut check = Check {
-            place: Place { at: 0, locks: 0 },
+            place: Place::default(),
             clock: actor.clocks.clock(),
             conflicts: &mut self.memory.conflicts,
             benign: &mut self.memory.benign,
         };
-        (self.memory.pasts).clear(bytes.clone(), |word, Word { mut past, .. }| {
+        (self.memory.pasts).clear(bytes.clone(), |word, Word(mut past)| {
             check.races(word, cell, &mut past)
         });
         self.forget_the_rest(bytes, names);

@@ -8,20 +8,21 @@ mod heap;
 mod locks;
 mod memory;
 mod objects;
+mod pages;
 mod reports;
 mod store;
 mod sync;
 mod threads;
 
+use racewarden_engine::Order;
 use racewarden_engine::lock_order::{Cycles, LockOrder};
-use racewarden_engine::{AccessKind, Order};
 use racewarden_recording::{Event, Flags, Op};
 use racewarden_report::Kind;
 
 use crate::names::Names;
 use heap::Heap;
 use locks::{LockLists, LockSite};
-use memory::Memory;
+use memory::{AHEAD, Memory};
 use objects::Objects;
 use reports::Reports;
 use threads::Threads;
@@ -68,20 +69,17 @@ impl Replay {
 
     /// Stops at an event that cannot have happened, and gives its index.
     pub(crate) fn play(&mut self, events: &[Event], names: &Names) -> Result<(), (usize, String)> {
-        const AHEAD: usize = 16;
         self.memory.skips_racy =
             self.reports.unwanted.contains(&Kind::DataRace) && !self.threads.has_locksets;
-        (events.iter().take(AHEAD)).for_each(|event| self.memory.fetch(event));
-        for (index, event) in events.iter().enumerate() {
-            if let Some(later) = events.get(index + AHEAD) {
-                self.memory.fetch(later);
+        (0..AHEAD).for_each(|index| self.memory.fetch(events.get(index)));
+        let mut played = 0;
+        while played < events.len() {
+            let quiet = self.play_quiet_accesses(&events[played..]);
+            if quiet == 0 {
+                self.memory.fetch(events.get(played + AHEAD));
+                (self.step(&events[played], names)).map_err(|cause| (played, cause))?;
             }
-            // Most events are these, and take no further dispatch.
-            if matches!(event.op, Op::Read | Op::Write) && self.threads.is_ready(event.thread) {
-                self.access(event, kind_of(event), names);
-            } else {
-                self.step(event, names).map_err(|cause| (index, cause))?;
-            }
+            played += quiet.max(1);
         }
         Ok(())
     }
@@ -91,11 +89,11 @@ impl Replay {
         // These may come after their thread's end, and a mark before its start.
         let is_own_step = event.thread != Event::NOBODY
             && !matches!(event.op, Op::Mark | Op::Exit | Op::Descriptor);
-        if is_own_step && !self.threads.is_ready(event.thread) {
+        if is_own_step && self.threads.ready(event.thread).is_none() {
             self.resume(event.thread, names)?;
         }
         match event.op {
-            Op::Read | Op::Write => self.any_access(event, kind_of(event), names),
+            Op::Read | Op::Write => self.plain_access(event, names),
             Op::Load | Op::Store | Op::Rmw => self.atomic(event, names),
             Op::Acquire => self.acquire(event),
             Op::Release => self.release(event, event.flags.has(Flags::REPLACES)),
@@ -149,11 +147,4 @@ impl Replay {
     pub(crate) fn racy_variables(&self) -> u64 {
         self.memory.racy_variables
     }
-}
-
-#[inline(always)]
-fn kind_of(event: &Event) -> AccessKind {
-    use AccessKind::{AtomicRead, AtomicWrite, Read, Write};
-    let (writes, is_atomic) = (event.op == Op::Write, event.flags.has(Flags::ATOMIC));
-    [[Read, AtomicRead], [Write, AtomicWrite]][usize::from(writes)][usize::from(is_atomic)]
 }

@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use indexmap::IndexMap;
 use racewarden_engine::{Atomic, Barrier, Channel, Lock, LockId, VectorClock, WORD_BYTES};
-use rustc_hash::FxHashMap;
+use rustc_hash::FxBuildHasher;
 
 use super::Replay;
 use crate::names::{NAMED, Names, Space};
@@ -42,49 +43,92 @@ impl Object {
     }
 }
 
+/// Tells which words may have an object.
+struct Filter {
+    /// How many objects lie in the words with each index.
+    counts: Vec<u32>,
+    /// A bit for each count that is not 0. Every access looks at these, and they stay in the cache.
+    bits: Box<[u64; FILTER_WORDS / 64]>,
+}
+
+impl Default for Filter {
+    fn default() -> Self {
+        Self {
+            counts: vec![0; FILTER_WORDS],
+            bits: Box::new([0; _]),
+        }
+    }
+}
+
+impl Filter {
+    #[inline(always)]
+    fn index(address: u64) -> usize {
+        address as usize / WORD_BYTES % FILTER_WORDS
+    }
+
+    fn count(&mut self, address: u64, change: i32) {
+        let index = Self::index(address);
+        self.counts[index] = self.counts[index].wrapping_add_signed(change);
+        self.bits[index / 64] &= !(1 << (index % 64));
+        self.bits[index / 64] |= u64::from(self.counts[index] != 0) << (index % 64);
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Objects {
-    by_address: FxHashMap<u64, Object>,
+    by_address: IndexMap<u64, Object, FxBuildHasher>,
+    /// The index that was found last. One event asks for its object several times.
+    last: usize,
     /// The addresses of those that a write could end.
     in_order: BTreeSet<u64>,
-    /// How many of those lie in the words with each index. Empty while there has been none.
-    filter: Vec<u32>,
+    filter: Filter,
     last_id: u64,
 }
 
-fn filter_index(address: u64) -> usize {
-    address as usize / WORD_BYTES % FILTER_WORDS
-}
-
 impl Objects {
-    pub(super) fn existing(&mut self, address: u64) -> Option<&mut Object> {
-        self.by_address.get_mut(&address)
+    #[inline(always)]
+    fn index_of(&mut self, address: u64) -> Option<usize> {
+        if (self.by_address.get_index(self.last)).is_none_or(|(&known, _)| known != address) {
+            self.last = self.by_address.get_index_of(&address)?;
+        }
+        Some(self.last)
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(super) fn existing(&mut self, address: u64) -> Option<&mut Object> {
+        let index = self.index_of(address)?;
+        Some(&mut self.by_address[index])
+    }
+
+    #[inline(always)]
     pub(super) fn at(&mut self, address: u64) -> &mut Object {
-        self.by_address.entry(address).or_insert_with(|| {
-            if !(Space::Locks.address(0)..NAMED.end).contains(&address) {
-                self.filter.resize(FILTER_WORDS, 0);
-                self.filter[filter_index(address)] += 1;
-                self.in_order.insert(address);
-            }
-            self.last_id += 1;
-            Object {
-                id: LockId(self.last_id),
-                atomic: Atomic::default(),
-                lock: Lock::default(),
-                holds: 0,
-                taker: 0,
-                extras: None,
-            }
-        })
+        let index = self.index_of(address).unwrap_or_else(|| self.add(address));
+        &mut self.by_address[index]
+    }
+
+    #[cold]
+    fn add(&mut self, address: u64) -> usize {
+        if !(Space::Locks.address(0)..NAMED.end).contains(&address) {
+            self.filter.count(address, 1);
+            self.in_order.insert(address);
+        }
+        self.last_id += 1;
+        let object = Object {
+            id: LockId(self.last_id),
+            atomic: Atomic::default(),
+            lock: Lock::default(),
+            holds: 0,
+            taker: 0,
+            extras: None,
+        };
+        self.by_address.insert_full(address, object).0
     }
 
     /// False only if no object starts in the word that holds `address`.
     #[inline(always)]
     pub(super) fn may_lie_in_word(&self, address: u64) -> bool {
-        (self.filter.get(filter_index(address))).is_some_and(|&count| count != 0)
+        let index = Filter::index(address);
+        self.filter.bits[index / 64] >> (index % 64) & 1 != 0
     }
 }
 
@@ -94,8 +138,8 @@ impl Replay {
     pub(super) fn end_objects(&mut self, bytes: Range<u64>, names: &Names) {
         while let Some(&address) = self.objects.in_order.range(bytes.clone()).next() {
             self.objects.in_order.remove(&address);
-            self.objects.filter[filter_index(address)] -= 1;
-            let object = self.objects.by_address.remove(&address);
+            self.objects.filter.count(address, -1);
+            let object = self.objects.by_address.swap_remove(&address);
             if let Some((graph, object)) = self.graph.as_mut().zip(object) {
                 let found = graph.end(object.id);
                 self.report_cycles(found, names);

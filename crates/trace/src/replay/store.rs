@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use racewarden_engine::{Bytes, WORD_BYTES};
-use rustc_hash::FxHashMap;
+
+use super::pages::Pages;
 
 const WORD: u64 = WORD_BYTES as u64;
 const PAGE_WORDS: usize = 32;
@@ -15,8 +16,8 @@ const PAGE: u64 = PAGE_WORDS as u64 * WORD;
 
 #[derive(Default)]
 pub(super) struct Store<T> {
-    /// By their addresses.
-    pages: FxHashMap<u64, Box<[T; PAGE_WORDS]>>,
+    pages: Pages<[T; PAGE_WORDS]>,
+    /// The addresses of the pages.
     in_order: BTreeSet<u64>,
     /// The end and the value of each, by its start. None overlaps a page.
     runs: BTreeMap<u64, (u64, T)>,
@@ -49,16 +50,31 @@ impl<T: Clone + Default> Store<T> {
     /// The value of the word that holds `address`.
     #[inline(always)]
     pub(super) fn word(&mut self, address: u64) -> &mut T {
-        let start = address / PAGE * PAGE;
-        let page = (self.pages.entry(start))
-            .or_insert_with(|| new_page(start, &mut self.in_order, &mut self.runs));
-        &mut page[index(address)]
+        if self.existing_word(address).is_none() {
+            self.add_page(address / PAGE * PAGE);
+        }
+        self.existing_word(address).expect("its page is there")
     }
 
     /// The same, if the word is kept by itself.
     #[inline(always)]
-    pub(super) fn existing_word(&self, address: u64) -> Option<&T> {
-        Some(&self.pages.get(&(address / PAGE * PAGE))?[index(address)])
+    pub(super) fn existing_word(&mut self, address: u64) -> Option<&mut T> {
+        Some(&mut self.pages.get_mut(address / PAGE)?[index(address)])
+    }
+
+    /// The same, or another word, or none. It is good enough to fetch ahead by.
+    #[inline(always)]
+    pub(super) fn probable_word(&self, address: u64) -> Option<&T> {
+        Some(&self.pages.probable(address / PAGE)?[index(address)])
+    }
+
+    #[cold]
+    fn add_page(&mut self, start: u64) {
+        self.in_order.insert(start);
+        split(&mut self.runs, &(start..start + PAGE));
+        let (_, value) = self.runs.remove(&start).unwrap_or_default();
+        let page = Box::new(std::array::from_fn(|_| value.clone()));
+        self.pages.insert(start / PAGE, page);
     }
 
     /// Visits the values of `bytes`, each with the first word that it stands for.
@@ -73,7 +89,7 @@ impl<T: Clone + Default> Store<T> {
         split(&mut self.runs, &whole);
         let mut next = whole.start;
         while next < whole.end {
-            if let Some(page) = self.pages.get_mut(&next) {
+            if let Some(page) = self.pages.get_mut(next / PAGE) {
                 let values = (next..).step_by(WORD_BYTES).zip(page.iter_mut());
                 values.for_each(|(word, value)| visit(word, Bytes::ALL, value));
                 next += PAGE;
@@ -97,7 +113,7 @@ impl<T: Clone + Default> Store<T> {
         let whole = whole_pages(&bytes);
         for (word, _) in words(bytes.start..whole.start).chain(words(whole.end..bytes.end)) {
             let run = || self.runs.range(..=word).next_back();
-            if self.pages.contains_key(&(word / PAGE * PAGE))
+            if self.pages.get_mut(word / PAGE).is_some()
                 || run().is_some_and(|(_, (end, _))| word < *end)
             {
                 visit(word, std::mem::take(self.word(word)));
@@ -107,7 +123,11 @@ impl<T: Clone + Default> Store<T> {
             return;
         }
         for start in self.in_order.extract_if(whole.clone(), |_| true) {
-            let page = self.pages.remove(&start).into_iter().flat_map(|page| *page);
+            let page = self
+                .pages
+                .remove(start / PAGE)
+                .into_iter()
+                .flat_map(|page| *page);
             let values = (start..).step_by(WORD_BYTES).zip(page);
             values.for_each(|(word, value)| visit(word, value));
         }
@@ -128,18 +148,6 @@ fn split<T: Clone>(runs: &mut BTreeMap<u64, (u64, T)>, pages: &Range<u64>) {
             runs.insert(at, rest);
         }
     }
-}
-
-#[cold]
-fn new_page<T: Clone + Default>(
-    start: u64,
-    in_order: &mut BTreeSet<u64>,
-    runs: &mut BTreeMap<u64, (u64, T)>,
-) -> Box<[T; PAGE_WORDS]> {
-    in_order.insert(start);
-    split(runs, &(start..start + PAGE));
-    let (_, value) = runs.remove(&start).unwrap_or_default();
-    Box::new(std::array::from_fn(|_| value.clone()))
 }
 
 #[cfg(test)]

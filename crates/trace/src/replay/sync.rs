@@ -14,9 +14,9 @@ impl Replay {
             self.acquire(event);
         }
         if event.op == Op::Load {
-            return self.any_access(event, AccessKind::AtomicRead, names);
+            return self.access(event, AccessKind::AtomicRead, names);
         }
-        self.any_access(event, AccessKind::AtomicWrite, names);
+        self.access(event, AccessKind::AtomicWrite, names);
         self.release(event, event.op == Op::Store);
     }
 

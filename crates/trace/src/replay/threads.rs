@@ -12,7 +12,7 @@ use racewarden_engine::{Epoch, Holds, IdPool, Released, Stamp, ThreadClocks, Vec
 use racewarden_recording::{Event, Op};
 
 use super::Replay;
-use super::locks::{Held, LockSite};
+use super::locks::{Held, LockList, LockLists, LockSite};
 use super::reports::Reports;
 use crate::error::quoted;
 use crate::limits::LIVE_THREADS;
@@ -80,7 +80,7 @@ pub(super) struct Actor {
     /// The stamp of its last access.
     pub last_access: Stamp,
     /// Its holds as a list, and as a set, if they have been needed since they changed.
-    pub lock_list: Option<u32>,
+    lock_list: Option<LockList>,
     pub lock_set: Option<LockSet<LockSite>>,
     pub pause: Option<Box<Pause>>,
     /// Whether it has been joined, and has given its id back.
@@ -96,6 +96,13 @@ impl Actor {
     pub(super) fn holds_mut(&mut self) -> &mut Holds<LockSite> {
         (self.lock_list, self.lock_set) = (None, None);
         &mut self.holds
+    }
+
+    /// Comes before an access, and gives the list of the locks that it is made under.
+    #[inline(always)]
+    pub(super) fn prepare_access(&mut self, lists: &mut LockLists) -> LockList {
+        self.last_access = self.clocks.stamp();
+        *(self.lock_list).get_or_insert_with(|| lists.intern(&self.holds))
     }
 
     /// The clocks of happens-before, and then those of the lockset analysis if that is on.
@@ -130,14 +137,13 @@ pub(super) struct Threads {
 }
 
 impl Threads {
-    /// Whether the thread can simply take its next step.
+    /// The thread, if it can simply take its next step.
     #[inline(always)]
-    pub(super) fn is_ready(&self, thread: u32) -> bool {
-        let slot = self.slots.get(thread as usize);
-        (slot.and_then(|slot| slot.actor.as_ref()))
-            .is_some_and(|actor| actor.pause.is_none() && !actor.is_retired)
+    pub(super) fn ready(&mut self, thread: u32) -> Option<&mut Actor> {
+        (self.find(thread)).filter(|actor| actor.pause.is_none() && !actor.is_retired)
     }
 
+    #[inline(always)]
     pub(super) fn find(&mut self, thread: u32) -> Option<&mut Actor> {
         self.slots.get_mut(thread as usize)?.actor.as_deref_mut()
     }
