@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_report::suppress::Rule;
 
@@ -15,9 +15,10 @@ use crate::arch::{ADDRESS_BITS, PAGE_BYTES};
 use crate::options;
 use crate::stacks::{Site, Via};
 use crate::sys::imports;
+use crate::sys::switch::Switch;
 
 /// Whether any call may be ignored.
-static IS_ACTIVE: AtomicBool = AtomicBool::new(false);
+static IGNORING: Switch = Switch::off();
 
 /// The `called_from_lib` rules.
 static LIBRARIES: OnceLock<Vec<Rule>> = OnceLock::new();
@@ -54,22 +55,21 @@ pub(crate) fn start<'a>(rules: impl Iterator<Item = &'a Rule>) {
     let libraries =
         LIBRARIES.get_or_init(|| rules.filter(|it| it.is_about_library()).cloned().collect());
     let options = options::get();
-    IS_ACTIVE.store(
+    IGNORING.set(
         !libraries.is_empty()
             || options.ignore_noninstrumented_modules
             || options.ignore_interceptors_accesses,
-        Ordering::Relaxed,
     );
 }
 
 /// An OpenMP library has started. It and its tool are ignored whatever the options say.
 pub(crate) fn ignore_openmp() {
-    IS_ACTIVE.store(true, Ordering::Relaxed);
+    IGNORING.set(true);
 }
 
 /// A module has been unloaded, and another may take its place.
 pub(crate) fn forget_modules() {
-    if IS_ACTIVE.load(Ordering::Relaxed) {
+    if IGNORING.is_on() {
         (VERDICTS.iter().rev()).for_each(|entry| entry.store(0, Ordering::Relaxed));
     }
 }
@@ -77,7 +77,7 @@ pub(crate) fn forget_modules() {
 /// Whether the accesses that the call at `site` makes go unchecked.
 #[inline(always)]
 pub(crate) fn is_ignored(site: Site) -> bool {
-    IS_ACTIVE.load(Ordering::Relaxed) && site.via != Via::HOOK && is_ignored_caller(site.pc)
+    IGNORING.is_on() && site.via != Via::HOOK && is_ignored_caller(site.pc)
 }
 
 #[cold]
@@ -87,7 +87,7 @@ fn is_ignored_caller(pc: usize) -> bool {
 }
 
 pub(crate) fn is_in_ignored_module(pc: usize) -> bool {
-    if !IS_ACTIVE.load(Ordering::Relaxed) {
+    if !IGNORING.is_on() {
         return false;
     }
     let mut judged = None;

@@ -35,9 +35,7 @@ impl File {
 
     /// Tells it from other files, except that every eventfd and the like has the same.
     pub(super) fn identity(&self) -> u64 {
-        const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-        let device = self.status.st_dev.wrapping_mul(ODD);
-        device.wrapping_add(self.status.st_ino)
+        crate::sys::memo::scatter(self.status.st_dev).wrapping_add(self.status.st_ino)
     }
 
     pub(super) fn nature(&self) -> Nature {

@@ -16,8 +16,6 @@ mod scheduler;
 mod trail;
 mod turns;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use racewarden_report::replay::{self, Token};
 
 pub(crate) use clock::{Limit, has_waited, now};
@@ -31,18 +29,15 @@ pub(crate) use trail::{Event, Odd, Value, so_far};
 pub(crate) use turns::{Newcomer, step, thread_ends};
 
 use crate::report;
+use crate::sys::switch::Switch;
 use crate::thread::Thread;
 use scheduler::Scheduler;
 
-static IS_ON: AtomicBool = AtomicBool::new(false);
+static EXPLORING: Switch = Switch::off();
 
 #[inline(always)]
 pub(crate) fn is_on() -> bool {
-    let is_on = IS_ON.load(Ordering::Relaxed);
-    if is_on {
-        std::hint::cold_path();
-    }
-    is_on
+    EXPLORING.is_on()
 }
 
 /// Called at the start, once the main thread has its state. `variable` reads the environment.
@@ -66,7 +61,7 @@ pub(crate) fn start<'a>(variable: impl Fn(&str) -> Option<&'a [u8]>) {
     clock::start();
     failure::start();
     *SCHEDULER.lock() = Some(Scheduler::new(token, step_limit));
-    IS_ON.store(true, Ordering::Relaxed);
+    EXPLORING.set(true);
     turns::begin();
 }
 

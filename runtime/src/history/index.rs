@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 use super::record::{ALL_LOCKS, Record};
 use super::{Access, HeldLock};
 use crate::stacks::Site;
+use crate::sys::memo::scatter;
 
 /// An access is filed under each granule that it touches, in the smallest size of granule of which
 /// it is at most eight long. This gives the log of that size.
@@ -20,7 +21,7 @@ fn granule_bits(size: usize) -> u32 {
 
 /// Adds a frame to the hash of the frames outside it.
 pub(crate) fn fold_hash(hash: u64, pc: u64) -> u64 {
-    (hash.rotate_left(23) ^ pc).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    scatter(hash.rotate_left(23) ^ pc)
 }
 
 /// Every state that a call stack has been in. A state is the index of its top, plus one.

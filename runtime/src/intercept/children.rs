@@ -59,10 +59,7 @@ detour! { call, arguments;
 
 intercept! { call, real;
     fn _Fork() -> pid_t {
-        process::before_fork();
-        let child = real();
-        if child == 0 { process::in_child() } else { process::in_parent() }
-        child
+        process::forking(real)
     }
 
     /// It is variadic, but its arguments are all integers.

@@ -12,8 +12,7 @@ pub(super) type Pointer = *mut c_void;
 
 #[cold]
 fn fail(cause: c_int) -> Pointer {
-    // SAFETY: the location is this thread's own.
-    unsafe { *libc::__errno_location() = cause };
+    crate::sys::set_errno(cause);
     null_mut()
 }
 

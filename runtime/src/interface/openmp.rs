@@ -168,9 +168,6 @@ pub(crate) fn doubt_about(threads: &[RawThread]) -> Option<&'static str> {
 intercept! { call, real;
     fn ompt_start_tool(number: c_uint, version: *const c_char) -> *mut Tool {
         callers::ignore_openmp();
-        let errno = *libc::__errno_location();
-        let tool = tool(call.site.pc, number, version);
-        *libc::__errno_location() = errno;
-        tool
+        crate::sys::keeping_errno(|| tool(call.site.pc, number, version))
     }
 }

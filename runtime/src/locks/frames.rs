@@ -287,40 +287,6 @@ pub(crate) fn is_called_by(stack: &[u64], wanted: Frame) -> bool {
         .any(|&frame| frame == wanted)
 }
 
-/// The part of the catalogue that one thread has used lately.
-#[derive(Default)]
-pub(super) struct Cache {
-    /// Empty, or a power of two long.
-    entries: Box<[(usize, Frames)]>,
-    misses: usize,
-}
-
-impl Cache {
-    #[inline(always)]
-    fn index(&self, pc: usize) -> usize {
-        (pc ^ pc >> 11) & self.entries.len().wrapping_sub(1)
-    }
-
-    #[inline(always)]
-    pub(super) fn at(&mut self, pc: usize) -> Frames {
-        match self.entries.get(self.index(pc)) {
-            Some(&(known, frames)) if known == pc => frames,
-            _ => self.fetch(pc),
-        }
-    }
-
-    #[cold]
-    fn fetch(&mut self, pc: usize) -> Frames {
-        self.misses += 1;
-        if self.misses > self.entries.len() && self.entries.len() < 1 << 14 {
-            self.entries = vec![(0, PROGRAM); (4 * self.entries.len()).max(64)].into();
-            self.misses = 0;
-        }
-        self.entries[self.index(pc)] = (pc, at(pc));
-        self.entries[self.index(pc)].1
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

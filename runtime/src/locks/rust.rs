@@ -8,11 +8,12 @@ use racewarden_engine::LockMode;
 use racewarden_engine::lock_order::Precedence;
 use racewarden_report::raw::Misuse;
 
-use super::frames::{Cache, Family, Frame, Role, is_called_by};
+use super::frames::{self, Family, Frame, Frames, Role, is_called_by};
 use super::{Held, Holder, LockSite, Rules, Taking};
 use crate::report::{self, Warning};
 use crate::shadow::Object;
 use crate::stacks::{CallMark, Site};
+use crate::sys::memo::Memo;
 use crate::thread::Thread;
 use crate::watch::Wait;
 
@@ -55,7 +56,8 @@ struct Attempt {
 
 #[derive(Default)]
 pub(super) struct Calls {
-    frames: Cache,
+    /// The part of the catalogue that the thread has used lately.
+    frames: Memo<usize, Frames, { 1 << 14 }>,
     attempt: Option<Attempt>,
     /// The condition variable of the latest wait, and that wait's frame.
     waiting: Option<(usize, CallMark)>,
@@ -80,7 +82,7 @@ impl Thread {
     #[inline(always)]
     pub(crate) fn before_atomic(&mut self, site: Site, address: usize, releases: bool) -> Owner {
         self.finish_rust_call();
-        let owner = match self.locks.rust.frames.at(site.pc) {
+        let owner = match self.locks.rust.frames.get(site.pc, frames::at) {
             [Frame::Program | Frame::Library | Frame::Channel, ..] => Owner::Program,
             // std's lock at thread start shows its slow path in such a region, but not its unlock.
             _ if self.ignoring != 0 => Owner::Program,
@@ -135,7 +137,7 @@ impl Thread {
             // The mark of the function that holds `pc` has that function's return address.
             let mark = marks.next();
             next = mark.map(CallMark::pc);
-            for &frame in self.locks.rust.frames.at(pc) {
+            for &frame in self.locks.rust.frames.get(pc, frames::at) {
                 match (frame, call) {
                     (Frame::Parker, None) if !in_parker => return Owner::Parker,
                     (Frame::Parker, _) => {}

@@ -30,11 +30,12 @@ pub(crate) use racewarden_recording::Op;
 use crate::stacks::StackId;
 use crate::sys::lock::Mutex;
 use crate::sys::modules;
+use crate::sys::switch::Switch;
 use crate::thread::Thread;
 use crate::{options, report};
 use tape::{Ending, Tape};
 
-static IS_ON: AtomicBool = AtomicBool::new(false);
+static RECORDING: Switch = Switch::off();
 
 pub(crate) static TAPE: Mutex<Option<Tape>> = Mutex::new(None);
 
@@ -45,11 +46,7 @@ static HAS_QUEUE: AtomicBool = AtomicBool::new(false);
 
 #[inline(always)]
 pub(crate) fn is_on() -> bool {
-    let is_on = IS_ON.load(Ordering::Relaxed);
-    if is_on {
-        std::hint::cold_path();
-    }
-    is_on
+    RECORDING.is_on()
 }
 
 /// Called once the options are known, and before any thread has its state.
@@ -82,7 +79,7 @@ pub(crate) fn start<'a>(variable: impl Fn(&str) -> Option<&'a [u8]>) {
     report::unobserved(|| {
         let first = std::path::absolute(path).unwrap_or_else(|_| path.into());
         *TAPE.lock() = Some(Tape::new(first.clone(), &preamble));
-        IS_ON.store(true, Ordering::Relaxed);
+        RECORDING.set(true);
         note_modules();
         let mut own = None;
         with_tape(|tape| own = tape.open().map(Path::to_owned));
@@ -110,7 +107,7 @@ fn with_tape(task: impl FnOnce(&mut Tape)) {
     }
     task(tape);
     if let Some(message) = tape.failure.take() {
-        IS_ON.store(false, Ordering::Relaxed);
+        RECORDING.set(false);
         *guard = None;
         drop(guard);
         report::warn(&message);

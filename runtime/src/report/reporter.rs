@@ -39,16 +39,14 @@ pub(crate) fn unobserved(task: impl FnOnce()) {
     let (mut all, mut mask) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let mut cancellable = 0;
     // SAFETY: each call gets room for what it writes, and reads only what was written before.
-    unsafe {
-        let errno = *libc::__errno_location();
+    crate::sys::keeping_errno(|| unsafe {
         libc::sigfillset(all.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_BLOCK, all.as_ptr(), mask.as_mut_ptr());
         pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancellable);
         task();
         pthread_setcancelstate(cancellable, &mut 0);
         libc::pthread_sigmask(libc::SIG_SETMASK, mask.as_ptr(), std::ptr::null_mut());
-        *libc::__errno_location() = errno;
-    }
+    });
 }
 
 impl Drop for Reporter {

@@ -10,6 +10,7 @@ use racewarden_engine::{Cell, VectorClock};
 use super::side::{List, Side};
 use super::slot::{HOT, SHEETS, Slot, Value};
 use super::{Local, Word};
+use crate::sys::memo::scatter;
 use crate::sys::pool::Stash;
 
 /// A thread makes a word hot when it has needed a lock for it this often.
@@ -46,9 +47,8 @@ pub(super) fn variant(access: Cell) -> usize {
 impl Recent {
     #[inline(always)]
     fn entry(&mut self, word: Word, access: Cell) -> Option<(usize, &mut Entry)> {
-        const GOLDEN_RATIO: usize = 0x9e37_79b9_7f4a_7c15;
         let key = 2 * word.address() + variant(access);
-        let index = key.wrapping_mul(GOLDEN_RATIO) >> (usize::BITS - ENTRY_BITS);
+        let index = scatter(key as u64) as usize >> (usize::BITS - ENTRY_BITS);
         Some((key, &mut self.entries.as_mut()?[index]))
     }
 }

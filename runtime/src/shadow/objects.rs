@@ -16,6 +16,7 @@ use crate::barrier::Barrier;
 use crate::locks::{Binding, LockFacts};
 use crate::sys::latch::{Held, Latched};
 use crate::sys::lock::Mutex;
+use crate::sys::memo::scatter;
 use crate::sys::pool::Pool;
 
 pub(crate) static POOL: Pool<Object> = Mutex::new(Vec::new());
@@ -28,7 +29,7 @@ pub(crate) fn annotation_key(address: usize) -> usize {
     ANNOTATED
         | match address {
             ..ANNOTATED => address,
-            _ => address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - super::CHUNK_BITS),
+            _ => scatter(address as u64) as usize >> (usize::BITS - super::CHUNK_BITS),
         }
 }
 

@@ -4,6 +4,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::{Site, Via};
 use crate::sys::lock::Mutex;
+use crate::sys::memo::{Key, Memo};
 
 /// A stack in the depot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -79,44 +80,22 @@ impl StackId {
     }
 }
 
-/// The part of the depot that one thread has used lately. It grows while it keeps missing.
-#[derive(Default)]
-pub(crate) struct DepotCache {
-    /// Empty, or a power of two long.
-    entries: Box<[(Node, StackId)]>,
-    misses: usize,
+impl Key for Node {
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.site ^ u64::from(self.parent.0)
+    }
 }
 
+/// The part of the depot that one thread has used lately.
+#[derive(Default)]
+pub(crate) struct DepotCache(Memo<Node, StackId, { 1 << 16 }>);
+
 impl DepotCache {
-    const MOST_ENTRIES: usize = 1 << 16;
-
-    #[inline(always)]
-    fn index(&self, node: Node) -> usize {
-        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
-        let hash = (node.site ^ u64::from(node.parent.0)).wrapping_mul(GOLDEN_RATIO) >> 40;
-        hash as usize & self.entries.len().wrapping_sub(1)
-    }
-
     /// The stack of `site` called from `parent`.
     #[inline(always)]
     pub(super) fn child(&mut self, parent: StackId, site: Site) -> StackId {
         let site = (site.pc as u64) << Via::BITS | u64::from(site.via.0);
-        let node = Node { site, parent };
-        match self.entries.get(self.index(node)) {
-            Some(&(known, id)) if known == node => id,
-            _ => self.fetch(node),
-        }
-    }
-
-    #[cold]
-    fn fetch(&mut self, node: Node) -> StackId {
-        self.misses += 1;
-        if self.misses > self.entries.len() && self.entries.len() < Self::MOST_ENTRIES {
-            self.entries = vec![Default::default(); (4 * self.entries.len()).max(64)].into();
-            self.misses = 0;
-        }
-        let id = DEPOT.lock().intern(node);
-        self.entries[self.index(node)] = (node, id);
-        id
+        (self.0).get(Node { site, parent }, |node| DEPOT.lock().intern(node))
     }
 }

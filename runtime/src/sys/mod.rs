@@ -4,10 +4,12 @@ pub(crate) mod alloc;
 pub(crate) mod imports;
 pub(crate) mod latch;
 pub(crate) mod lock;
+pub(crate) mod memo;
 pub(crate) mod modules;
 pub(crate) mod pages;
 pub(crate) mod pool;
 pub(crate) mod real;
+pub(crate) mod switch;
 pub(crate) mod unloaded;
 
 use std::ffi::c_int;
