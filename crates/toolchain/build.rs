@@ -23,6 +23,19 @@ const PUBLIC_PREFIX: &str = "__racewarden_public_";
 /// The prefixes of the symbols that are exported under the names that they have.
 const EXPORTED_PREFIXES: [&str; 2] = ["__tsan_", "__interceptor_"];
 
+/// Each function and variable is compiled into a section of its own, and so many double the time of
+/// linking a small program. The stubs keep theirs, since their distances from each other name them.
+const MERGING_SCRIPT: &str = "SECTIONS {
+  .text.racewarden_interceptors : { *(.text.racewarden_interceptors) }
+  .text : { *(.text .text.*) }
+  .rodata : { *(.rodata .rodata.*) }
+  .data.rel.ro : { *(.data.rel.ro .data.rel.ro.*) }
+  .data : { *(.data .data.*) }
+  .bss : { *(.bss .bss.*) }
+  .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) }
+}
+";
+
 fn main() -> Result<()> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("OUT_DIR is not set")?);
     let workspace = sources::workspace(&out)?;
@@ -123,9 +136,12 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
     ensure!(stubs.count() < 1 << 11, "there are too many interceptors");
     let exported = [&hooks[..], &intercepted].concat();
 
-    let object = out.join("racewarden.o");
+    let (object, script) = (out.join("racewarden.o"), out.join("merging.ld"));
+    fs::write(&script, MERGING_SCRIPT)?;
     run(Command::new("ld")
         .args(["--relocatable", "--force-group-allocation", "--strip-debug"])
+        .arg("--script")
+        .arg(&script)
         // Without link-time optimisation they are spread over the members of the library.
         .args(hooks.iter().map(|name| format!("--undefined={name}")))
         .args(intercepted.iter().map(|name| format!("--wrap={name}")))
