@@ -14,6 +14,7 @@ use std::sync::OnceLock;
 use racewarden_engine::lock_order::Cycles;
 use racewarden_report::text::Look;
 
+use crate::sys::switch::Switch;
 use sources::Source;
 pub(crate) use sources::load;
 use values::{Expected, number, switch};
@@ -69,6 +70,9 @@ static DEFAULTS: Options = Options {
 };
 
 static CHOSEN: OnceLock<Options> = OnceLock::new();
+
+/// A copy of `force_seq_cst_atomics`, which every atomic operation tests.
+pub(crate) static FORCES_SEQ_CST: Switch = Switch::off();
 
 #[inline]
 pub(crate) fn get() -> &'static Options {

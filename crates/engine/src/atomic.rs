@@ -22,15 +22,21 @@ impl Atomic {
         self.released.summary()
     }
 
+    /// Starts afresh, and keeps the room that its clock has.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.released.clear();
+    }
+
     /// A load, the reading half of a read-modify-write, or a failed compare-exchange with its
     /// failure order.
-    #[inline]
+    #[inline(always)]
     pub fn load(&self, thread: &mut ThreadClocks, order: LoadOrder) {
         thread.observe(&self.released, order);
     }
 
     /// A store ends every release sequence, even its own thread's, and may head a new one.
-    #[inline]
+    #[inline(always)]
     pub fn store(&mut self, thread: &mut ThreadClocks, order: StoreOrder) {
         match thread.published_by(order) {
             Some(release) => self.released.replace(release),
@@ -41,7 +47,7 @@ impl Atomic {
 
     /// The writing half of a read-modify-write continues every release sequence, and may head one
     /// more.
-    #[inline]
+    #[inline(always)]
     pub fn modify(&mut self, thread: &mut ThreadClocks, order: StoreOrder) {
         if let Some(release) = thread.published_by(order) {
             self.released.add(release);

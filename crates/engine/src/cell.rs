@@ -46,6 +46,19 @@ pub enum AccessKind {
     AtomicWrite = (Cell::WRITE | Cell::ATOMIC) as u16,
 }
 
+impl AccessKind {
+    /// The kind with these two properties.
+    #[inline(always)]
+    pub const fn new(is_write: bool, is_atomic: bool) -> Self {
+        match (is_write, is_atomic) {
+            (false, false) => Self::Read,
+            (false, true) => Self::AtomicRead,
+            (true, false) => Self::Write,
+            (true, true) => Self::AtomicWrite,
+        }
+    }
+}
+
 /// One thread's accesses of one kind, in one epoch, to some bytes of a word.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
@@ -109,12 +122,7 @@ impl Cell {
     /// What the access did.
     #[inline]
     pub const fn kind(self) -> AccessKind {
-        match (self.is_write(), self.is_atomic()) {
-            (false, false) => AccessKind::Read,
-            (false, true) => AccessKind::AtomicRead,
-            (true, false) => AccessKind::Write,
-            (true, true) => AccessKind::AtomicWrite,
-        }
+        AccessKind::new(self.is_write(), self.is_atomic())
     }
 
     /// Whether this is [`Cell::EMPTY`].

@@ -105,6 +105,12 @@ impl VectorClock {
         self.0.as_flattened_mut()[index] = stamp.epoch();
     }
 
+    /// The same for a thread that has an entry.
+    #[inline(always)]
+    pub(crate) fn renew(&mut self, stamp: Stamp) {
+        self.0.as_flattened_mut()[stamp.thread().index()] = stamp.epoch();
+    }
+
     #[inline(always)]
     pub(crate) fn join(&mut self, other: &[Group]) {
         self.lengthen(other.len());

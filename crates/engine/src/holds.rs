@@ -86,10 +86,13 @@ impl<S: Copy> Holds<S> {
 
     /// The index of a hold that passes `test`. Locks are mostly given up newest or oldest first,
     /// so the search works inwards from both ends.
-    #[inline]
+    #[inline(always)]
     pub fn position(&self, test: impl Fn(&Hold<S>) -> bool) -> Option<usize> {
         let len = self.holds.len();
-        let mut inwards = (0..len).map(|step| {
+        if self.holds.back().is_some_and(&test) {
+            return Some(len - 1);
+        }
+        let mut inwards = (1..len).map(|step| {
             if step % 2 == 0 {
                 len - 1 - step / 2
             } else {
@@ -100,21 +103,24 @@ impl<S: Copy> Holds<S> {
     }
 
     /// Adds a hold.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, hold: Hold<S>) {
         self.digest = self.digest.wrapping_add(hold.digest());
         self.holds.push_back(hold);
     }
 
     /// Takes away the hold at `index`.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, index: usize) -> Option<Hold<S>> {
         let hold = if index + 1 == self.holds.len() {
             self.holds.pop_back()
         } else {
             self.holds.remove(index)
         }?;
-        self.digest = self.digest.wrapping_sub(hold.digest());
+        self.digest = match self.holds.is_empty() {
+            true => 0,
+            false => self.digest.wrapping_sub(hold.digest()),
+        };
         self.nodes.truncate(index);
         Some(hold)
     }

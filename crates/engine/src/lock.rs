@@ -40,7 +40,7 @@ impl Lock {
 
     /// An exclusive unlock happens before every later lock, a shared one before exclusive locks
     /// only. An attempt that fails orders nothing.
-    #[inline]
+    #[inline(always)]
     pub fn lock(&mut self, thread: &mut ThreadClocks, mode: LockMode) {
         thread.acquire(&self.by_writers);
         if let (LockMode::Exclusive, Some(readers)) = (mode, &mut self.by_readers) {
@@ -51,7 +51,7 @@ impl Lock {
     }
 
     /// The other half of [`lock`](Self::lock).
-    #[inline]
+    #[inline(always)]
     pub fn unlock(&mut self, thread: &mut ThreadClocks, mode: LockMode) {
         thread.release(match mode {
             LockMode::Exclusive => &mut self.by_writers,

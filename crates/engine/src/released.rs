@@ -32,7 +32,7 @@ impl Released {
     }
 
     /// Adds what was released here to `clock`, and tells whether that may have changed it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn teach(&self, clock: &mut VectorClock) -> bool {
         let news = !clock.has_seen(self.summary);
         if news {
@@ -49,30 +49,41 @@ impl Released {
     }
 
     /// Forgets every release but this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn replace(&mut self, release: Snapshot<'_>) {
         let thread = release.stamp.thread();
-        let from = release.clock.groups();
         if self.summary.thread() == thread
             && (release.learned_at..=release.stamp).contains(&self.summary)
         {
             self.groups.as_flattened_mut()[thread.index()] = release.stamp.epoch();
-        } else if let ([into], [from]) = (&mut self.groups[..], from) {
+        } else if let ([into], [from]) = (&mut self.groups[..], release.clock.groups()) {
             *into = *from;
         } else {
-            self.groups.clear();
-            self.groups.extend_from_slice(from);
+            self.copy(release.clock.groups());
         }
         self.summary = release.stamp;
     }
 
+    #[inline(never)]
+    fn copy(&mut self, from: &[Group]) {
+        self.groups.clear();
+        match from {
+            [only] => self.groups.push(*only),
+            _ => self.groups.extend_from_slice(from),
+        }
+    }
+
     /// Keeps the earlier releases, and this one too.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add(&mut self, release: Snapshot<'_>) {
         if release.clock.has_seen(self.summary) {
             return self.replace(release);
         }
-        let from = release.clock.groups();
+        self.join(release.clock.groups());
+    }
+
+    #[inline(never)]
+    fn join(&mut self, from: &[Group]) {
         if self.groups.len() < from.len() {
             self.groups.resize(from.len(), Group::default());
         }

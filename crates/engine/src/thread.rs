@@ -23,6 +23,8 @@ pub struct ThreadClocks {
     fenced: Option<(Stamp, VectorClock)>,
     /// What relaxed reads would have acquired, kept for the next acquire fence.
     unfenced: VectorClock,
+    /// Whether that has grown since the last acquire fence.
+    has_unfenced_news: bool,
 }
 
 impl ThreadClocks {
@@ -39,6 +41,7 @@ impl ThreadClocks {
             learned_at: start,
             fenced: None,
             unfenced: VectorClock::new(),
+            has_unfenced_news: false,
         }
     }
 
@@ -86,9 +89,9 @@ impl ThreadClocks {
     }
 
     /// A thread fence.
-    #[inline]
+    #[inline(always)]
     pub fn fence(&mut self, order: Order) {
-        if order.load().acquires() {
+        if order.load().acquires() && std::mem::take(&mut self.has_unfenced_news) {
             self.clock.join(self.unfenced.groups());
             self.learned_at = self.stamp;
         }
@@ -102,7 +105,7 @@ impl ThreadClocks {
     }
 
     /// Everything released to `from` happens before the thread's next step.
-    #[inline]
+    #[inline(always)]
     pub fn acquire(&mut self, from: &Released) {
         if from.teach(&mut self.clock) {
             self.learned_at = self.stamp;
@@ -110,7 +113,7 @@ impl ThreadClocks {
     }
 
     /// Everything that the thread has done happens before later acquires of `into`.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, into: &mut Released) {
         into.add(self.snapshot());
         self.tick();
@@ -128,16 +131,16 @@ impl ThreadClocks {
         self.published_by(order).is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn observe(&mut self, from: &Released, order: LoadOrder) {
         if order.acquires() {
             self.acquire(from);
         } else if !self.clock.has_seen(from.summary()) {
-            from.teach(&mut self.unfenced);
+            self.has_unfenced_news |= from.teach(&mut self.unfenced);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn published_by(&self, order: StoreOrder) -> Option<Snapshot<'_>> {
         if order.releases() {
             return Some(self.snapshot());
@@ -149,7 +152,7 @@ impl ThreadClocks {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn tick_if(&mut self, released: bool) {
         if released {
             self.tick();
@@ -165,9 +168,9 @@ impl ThreadClocks {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn tick(&mut self) {
         self.stamp = Stamp::new(self.stamp.thread(), Epoch(self.stamp.epoch().0 + 1));
-        self.clock.set(self.stamp);
+        self.clock.renew(self.stamp);
     }
 }

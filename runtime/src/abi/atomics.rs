@@ -17,7 +17,7 @@ use crate::thread::Thread;
 #[inline(always)]
 fn order(code: c_int) -> Order {
     match code & 0xff {
-        _ if crate::options::get().force_seq_cst_atomics => Order::SeqCst,
+        _ if crate::options::FORCES_SEQ_CST.is_on() => Order::SeqCst,
         0 => Order::Relaxed,
         // Compilers treat consume as acquire.
         1 | 2 => Order::Acquire,
@@ -33,7 +33,7 @@ fn site() -> Site {
 }
 
 #[inline(always)]
-fn modify<A, T>(
+fn modify<A, T: Default>(
     atomic: &A,
     success: c_int,
     failure: c_int,
@@ -50,7 +50,7 @@ fn modify<A, T>(
 
 #[cold]
 #[inline(never)]
-fn modify_explored<A, T>(
+fn modify_explored<A, T: Default>(
     atomic: &A,
     success: c_int,
     failure: c_int,

@@ -8,7 +8,7 @@ use racewarden_engine::Epoch;
 use racewarden_report::raw::Action;
 use rustc_hash::FxHashMap;
 
-use super::record::{ALL_LOCKS, Record};
+use super::record::{ALL_LOCKS, Record, base_at};
 use super::{Access, HeldLock};
 use crate::stacks::Site;
 use crate::sys::memo::scatter;
@@ -139,7 +139,7 @@ impl Index {
             } => {
                 let action = if write { Action::Write } else { Action::Read };
                 self.add(
-                    Site::hook(self.base + offset),
+                    Site::hook(self.base.wrapping_add(offset)),
                     Access {
                         address,
                         size,
@@ -166,13 +166,13 @@ impl Index {
             }
             Record::Base { pc, returns, .. } => {
                 self.calls.pop(returns);
-                self.base = pc;
+                self.base = base_at(pc);
             }
             Record::Call { pc, returns } => {
                 self.calls.pop(returns);
                 self.calls.push(pc);
             }
-            Record::Site { site, .. } => self.site = Some(site),
+            Record::Site { site, .. } => (self.site, self.base) = (Some(site), base_at(site.pc)),
             Record::Size(size) => self.size = size,
             Record::Epoch(_) => {}
             Record::CallsKept(count) => self.calls.path.truncate(count),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::{Epoch, Holds};
 
-use super::record::{ALL_LOCKS, INLINE_SIZE_LIMIT, Record, SMALL_LIMIT};
+use super::record::{ALL_LOCKS, INLINE_SIZE_LIMIT, Record, SMALL_LIMIT, base_at};
 use super::{Access, History, Segment};
 use crate::locks::{Held, LockSite};
 use crate::stacks::{CallStack, Site};
@@ -17,8 +17,8 @@ const SEGMENT_WORDS: Range<usize> = 128..8192;
 /// The most words that one access and its context take, besides one for each call and lock.
 const FIXED_WORDS: usize = 8;
 
-/// How far below a new base's first access the base lies.
-const REACH_BACK: usize = SMALL_LIMIT / 4;
+/// Up to this many new calls are logged with no count of the room that they take.
+const FEW_CALLS: usize = 8;
 
 /// Ends each segment, and is all of the segment of a log that has none yet.
 static FULL: AtomicU64 = AtomicU64::new(1);
@@ -31,6 +31,8 @@ pub(crate) struct Log {
     next: *const AtomicU64,
     /// The words of the last segment, without its end mark.
     segment: Range<*const AtomicU64>,
+    /// While `next` is fewer bytes than this into it, it has room for a few calls and an access.
+    roomy_bytes: usize,
     /// How many more words it has than events of the program.
     overhead: isize,
     /// The events of the full segments.
@@ -38,6 +40,10 @@ pub(crate) struct Log {
     /// The least number of events to keep.
     limit: u64,
     epoch: Epoch,
+    /// All ones, or 0 if the hooks' leaf functions must find the log unready at all times.
+    base_mask: usize,
+    /// Whether a lock has been taken or given up since the last access.
+    has_lock_news: bool,
     logged_calls: usize,
     logged_locks: usize,
     /// How many of the logged locks are still held.
@@ -58,15 +64,18 @@ pub(crate) struct Pending {
 }
 
 impl Log {
-    pub(crate) fn new(history: Arc<History>, limit: u64) -> Self {
+    pub(crate) fn new(history: Arc<History>, limit: u64, serves_leaves: bool) -> Self {
         Self {
             base: 0,
             next: &FULL,
             segment: &FULL..&FULL,
+            roomy_bytes: 0,
             overhead: 0,
             events: 0,
             limit,
             epoch: Epoch(0),
+            base_mask: if serves_leaves { usize::MAX } else { 0 },
+            has_lock_news: false,
             logged_calls: 0,
             logged_locks: 0,
             kept_locks: 0,
@@ -81,8 +90,14 @@ impl Log {
         let locks = std::mem::take(&mut self.locks);
         *self = Self {
             locks,
-            ..Self::new(history, self.limit)
+            ..Self::new(history, self.limit, self.serves_leaves())
         };
+    }
+
+    /// Whether [`prepare`](Self::prepare) can succeed.
+    #[inline(always)]
+    pub(crate) fn serves_leaves(&self) -> bool {
+        self.base_mask != 0
     }
 
     /// The epoch of the last access that was logged.
@@ -110,6 +125,7 @@ impl Log {
     #[inline(always)]
     pub(crate) fn locked(&mut self, hold: Held) {
         self.locks.push(hold);
+        self.has_lock_news = true;
         self.context_changed();
     }
 
@@ -122,6 +138,7 @@ impl Log {
                 self.dropped_locks.push(index);
             }
         }
+        self.has_lock_news = true;
         self.context_changed();
         self.locks.remove(index)
     }
@@ -159,91 +176,140 @@ impl Log {
         }
     }
 
-    /// Logs the context, so that [`prepare`](Self::prepare) succeeds for `pc`.
+    /// Logs the context, so that [`prepare`](Self::prepare) succeeds for `pc` if the log
+    /// [serves leaves](Self::serves_leaves).
     #[inline(always)]
     pub(crate) fn rebase(&mut self, epoch: Epoch, calls: &mut CallStack, pc: usize) {
         let mut out = self.log_context(epoch, calls);
-        let base = pc.saturating_sub(REACH_BACK).max(1);
         self.overhead += isize::from(out.returns == 0) - isize::from(out.ticks);
         out.put(Record::Base {
-            pc: base,
+            pc,
             returns: out.returns,
             ticks: out.ticks,
         });
         self.next = out.next;
-        self.base = base;
+        self.base = base_at(pc) & self.base_mask;
     }
 
-    /// Logs any access.
-    #[inline(never)]
+    /// Logs any access. The thread is not ignoring accesses, as this readies the log for leaves too.
+    #[inline(always)]
     pub(crate) fn long(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, access: Access) {
-        let Access {
+        let (address, action) = (access.address, access.action);
+        if access.size >= INLINE_SIZE_LIMIT {
+            return self.very_long(epoch, calls, site, access);
+        }
+        let size = access.size;
+        let word = Record::Long {
             address,
-            mut size,
+            size,
             action,
-        } = access;
+        }
+        .encode();
+        self.at_site(epoch, calls, site, word);
+    }
+
+    #[inline(never)]
+    fn very_long(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, access: Access) {
+        self.at_site(epoch, calls, site, Record::Size(access.size).encode());
+        let mut out = Writer::at(self.next);
+        out.put(Record::Long {
+            address: access.address,
+            size: 0,
+            action: access.action,
+        });
+        self.overhead += 1;
+        self.next = out.next;
+    }
+
+    /// Logs the context, the site and an encoded record, and leaves room for one more.
+    #[inline(never)]
+    fn at_site(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, word: u64) {
         let mut out = self.log_context(epoch, calls);
         if out.returns != 0 {
             out.put(Record::CallsKept(calls.len()));
         }
-        if size >= INLINE_SIZE_LIMIT {
-            out.put(Record::Size(std::mem::take(&mut size)));
-            self.overhead += 1;
-        }
-        out.put(Record::Site {
-            site,
-            ticks: out.ticks,
-        });
-        out.put(Record::Long {
-            address,
-            size,
-            action,
-        });
-        self.overhead += isize::from(!out.ticks);
+        let ticks = out.ticks;
+        out.put(Record::Site { site, ticks });
+        out.put_word(word);
+        self.overhead += isize::from(!ticks);
         self.next = out.next;
+        self.base = base_at(site.pc) & self.base_mask;
     }
 
     /// Logs all changes but the last returns, and leaves room for an access.
     #[inline(always)]
     fn log_context(&mut self, epoch: Epoch, calls: &mut CallStack) -> Writer {
-        let mut kept_calls = calls.still_logged(self.logged_calls);
-        let words = FIXED_WORDS
-            + (calls.len() - kept_calls)
-            + (self.locks.len() - self.kept_locks)
-            + self.dropped_locks.len();
-        if !self.has_room(words) {
-            self.start_segment(epoch, calls.len() + self.locks.len());
-            kept_calls = 0;
+        if self.has_lock_news || !self.is_roomy() {
+            self.catch_up(epoch, calls);
         }
-        let mut out = Writer {
-            next: self.next,
-            returns: self.logged_calls - kept_calls,
-            ticks: epoch.0.wrapping_sub(self.epoch.0) == 1,
-        };
-        if epoch != self.epoch && !out.ticks {
+        let mut out = Writer::at(self.next);
+        if !calls.are_as_logged(self.logged_calls) {
+            let kept = calls.still_logged(self.logged_calls);
+            if calls.len() - kept <= FEW_CALLS && self.logged_calls - kept < SMALL_LIMIT / 2 {
+                self.log_calls(calls, kept, &mut out);
+            } else {
+                self.log_many_calls(epoch, calls);
+                out = Writer::at(self.next);
+            }
+        }
+        let rise = epoch
+            .0
+            .wrapping_sub(std::mem::replace(&mut self.epoch, epoch).0);
+        out.ticks = rise == 1;
+        if rise > 1 {
             out.put(Record::Epoch(epoch));
         }
-        self.epoch = epoch;
-        if self.kept_locks != self.locks.len() || self.kept_locks != self.logged_locks {
-            self.log_locks(&mut out);
-        }
-        if out.returns >= SMALL_LIMIT / 2 {
-            out.returns = 0;
-            out.put(Record::CallsKept(kept_calls));
-        }
-        calls.log_above(kept_calls, |pc| {
-            let returns = std::mem::take(&mut out.returns);
-            out.put(Record::Call { pc, returns });
-        });
-        self.logged_calls = calls.len();
         out
     }
 
     #[inline(always)]
+    fn log_calls(&mut self, calls: &mut CallStack, kept: usize, out: &mut Writer) {
+        out.returns = self.logged_calls - kept;
+        calls.log_above(kept, |pc| {
+            let returns = std::mem::take(&mut out.returns);
+            out.put(Record::Call { pc, returns });
+        });
+        self.logged_calls = calls.len();
+    }
+
+    /// Logs any number of calls and returns, and leaves room for an access.
+    #[cold]
+    fn log_many_calls(&mut self, epoch: Epoch, calls: &mut CallStack) {
+        if !self.has_room(FIXED_WORDS + calls.len() - calls.still_logged(self.logged_calls)) {
+            self.start_segment(epoch, calls.len() + self.locks.len());
+        }
+        let (mut out, kept) = (Writer::at(self.next), calls.still_logged(self.logged_calls));
+        self.log_locks(&mut out);
+        if kept != self.logged_calls {
+            out.put(Record::CallsKept(kept));
+            self.logged_calls = kept;
+        }
+        self.log_calls(calls, kept, &mut out);
+        self.next = out.next;
+    }
+
+    /// Logs the locks, and leaves room for a few calls and an access.
+    #[inline(never)]
+    fn catch_up(&mut self, epoch: Epoch, calls: &CallStack) {
+        let locks = self.locks.len() - self.kept_locks + self.dropped_locks.len();
+        if !self.has_room(FIXED_WORDS + FEW_CALLS + locks) {
+            self.start_segment(epoch, calls.len() + self.locks.len());
+        }
+        let mut out = Writer::at(self.next);
+        self.log_locks(&mut out);
+        self.next = out.next;
+    }
+
+    #[inline(always)]
     fn log_locks(&mut self, out: &mut Writer) {
-        for index in self.dropped_locks.drain(..) {
+        self.has_lock_news = false;
+        if self.kept_locks == self.locks.len() && self.kept_locks == self.logged_locks {
+            return;
+        }
+        for &index in &self.dropped_locks {
             out.put(Record::LockDropped(index));
         }
+        self.dropped_locks.clear();
         if self.kept_locks == self.locks.len() || self.kept_locks >= ALL_LOCKS {
             out.put(Record::LocksKept(self.kept_locks));
         }
@@ -255,6 +321,13 @@ impl Log {
         }
         self.kept_locks = self.locks.len();
         self.logged_locks = self.locks.len();
+    }
+
+    #[inline(always)]
+    fn is_roomy(&self) -> bool {
+        self.next.addr().wrapping_sub(self.segment.start.addr()) < self.roomy_bytes
+            // SAFETY: `next` lies in the last segment.
+            && unsafe { &*self.next }.load(Ordering::Relaxed) == 0
     }
 
     #[inline(always)]
@@ -275,7 +348,7 @@ impl Log {
             self.events += last.events;
             len = (4 * last.words.len()).min(SEGMENT_WORDS.end);
         }
-        len = len.max((4 * (context + FIXED_WORDS)).next_power_of_two());
+        len = len.max((4 * (context + FIXED_WORDS + FEW_CALLS)).next_power_of_two());
 
         let mut spare = None;
         // The last segment stays, since an interrupted hook may point into it.
@@ -296,6 +369,7 @@ impl Log {
         });
 
         self.segment = segments[segments.len() - 1].words[..len - 1].as_ptr_range();
+        self.roomy_bytes = (len - 1 - FIXED_WORDS - FEW_CALLS) * size_of::<u64>();
         self.next = self.segment.start;
         self.overhead = context.cast_signed() + 1;
         self.base = 0;
@@ -316,10 +390,24 @@ struct Writer {
 
 impl Writer {
     #[inline(always)]
+    fn at(next: *const AtomicU64) -> Self {
+        Self {
+            next,
+            returns: 0,
+            ticks: false,
+        }
+    }
+
+    #[inline(always)]
     fn put(&mut self, record: Record) {
-        // SAFETY: `log_context` made room for every word that it and its callers write.
+        self.put_word(record.encode());
+    }
+
+    #[inline(always)]
+    fn put_word(&mut self, word: u64) {
+        // SAFETY: `log_context` makes room for every word that it and its callers write.
         unsafe {
-            (*self.next).store(record.encode(), Ordering::Release);
+            (*self.next).store(word, Ordering::Release);
             self.next = self.next.add(1);
         }
     }

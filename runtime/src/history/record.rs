@@ -23,6 +23,12 @@ pub(super) const INLINE_SIZE_LIMIT: usize = SMALL_LIMIT / ACTIONS.len();
 /// The largest count that a `Lock` record holds stands for all.
 pub(super) const ALL_LOCKS: usize = SMALL_LIMIT / 2 - 1;
 
+/// What the offsets of short accesses count from, after a `Base` or a `Site` at `pc`.
+#[inline(always)]
+pub(super) fn base_at(pc: usize) -> usize {
+    pc.wrapping_sub(SMALL_LIMIT / 4)
+}
+
 const ACTIONS: [Action; 4] = [
     Action::Read,
     Action::Write,
@@ -61,7 +67,7 @@ pub(super) enum Record {
         size: usize,
         action: Action,
     },
-    /// Some calls have returned, and short accesses count from this pc.
+    /// Some calls have returned, and short accesses lie near this pc.
     Base {
         pc: usize,
         returns: usize,
@@ -78,6 +84,7 @@ pub(super) enum Record {
         lock: HeldLock,
         kept: usize,
     },
+    /// Where the next long access is made. Short accesses lie near it too.
     Site {
         site: Site,
         ticks: bool,

@@ -36,7 +36,7 @@ impl Logger {
     fn new(limit: u64) -> Self {
         let history = Arc::<History>::default();
         Self {
-            log: Log::new(Arc::clone(&history), limit),
+            log: Log::new(Arc::clone(&history), limit, true),
             history,
             calls: CallStack::default(),
             stack: Vec::new(),

@@ -28,8 +28,10 @@ impl Call {
     /// A comparison of memory may read all of it, wherever the first difference is.
     #[inline(always)]
     fn compares(self, left: Source, right: Source, size: usize) {
-        self.reads(left, size);
-        self.reads(right, size);
+        self.tell(|thread, site| {
+            thread.read(site, left as usize, size);
+            thread.read(site, right as usize, size);
+        });
     }
 }
 

@@ -6,6 +6,7 @@ mod facts;
 pub(crate) mod frames;
 mod lockset;
 mod order;
+mod owner;
 mod rust;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -120,6 +121,7 @@ impl Thread {
     /// The thread has taken one of the C library's locks.
     #[inline(never)]
     pub(crate) fn locked(&mut self, site: Site, address: usize, how: Taking) {
+        self.finish_rust_call();
         // A lock does not order its own initialisation. Otherwise the use is better noted after
         // the acquire, where it takes the place of the last holder's.
         if !Word::at(address).is_written_before(self.clocks.clock()) {

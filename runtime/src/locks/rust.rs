@@ -9,42 +9,14 @@ use racewarden_engine::lock_order::Precedence;
 use racewarden_report::raw::Misuse;
 
 use super::frames::{self, Family, Frame, Frames, Role, is_called_by};
+use super::owner::{LockCall, Owner, Reader, owner_by_itself};
 use super::{Held, Holder, LockSite, Rules, Taking};
-use crate::report::{self, Warning};
+use crate::report;
 use crate::shadow::Object;
 use crate::stacks::{CallMark, Site};
 use crate::sys::memo::Memo;
 use crate::thread::Thread;
 use crate::watch::Wait;
-
-/// The call into a lock type that an operation is part of.
-#[derive(Clone, Copy)]
-pub(crate) struct LockCall {
-    family: Family,
-    role: Role,
-    /// The frame of the slow path, if the operation is in one.
-    slow: Option<CallMark>,
-    passes_writers: bool,
-}
-
-/// Whose an atomic operation is.
-#[derive(Clone, Copy)]
-pub(crate) enum Owner {
-    Program,
-    /// The queues under parking_lot's types.
-    Parker,
-    Lock(LockCall),
-    ScopedSpawn,
-    Scope,
-}
-
-impl Owner {
-    /// Whether the operation passes a lock from thread to thread.
-    #[inline(always)]
-    pub(crate) fn is_lock(self) -> bool {
-        matches!(self, Self::Parker | Self::Lock(_))
-    }
-}
 
 /// A lock that the thread will hold when a slow path returns.
 #[derive(Clone, Copy)]
@@ -58,6 +30,8 @@ struct Attempt {
 pub(super) struct Calls {
     /// The part of the catalogue that the thread has used lately.
     frames: Memo<usize, Frames, { 1 << 14 }>,
+    /// Whose the atomic operation at a pc is, where its callers make no difference.
+    owners: Memo<usize, Option<Owner>, { 1 << 14 }>,
     attempt: Option<Attempt>,
     /// The condition variable of the latest wait, and that wait's frame.
     waiting: Option<(usize, CallMark)>,
@@ -82,11 +56,27 @@ impl Thread {
     #[inline(always)]
     pub(crate) fn before_atomic(&mut self, site: Site, address: usize, releases: bool) -> Owner {
         self.finish_rust_call();
-        let owner = match self.locks.rust.frames.get(site.pc, frames::at) {
-            [Frame::Program | Frame::Library | Frame::Channel, ..] => Owner::Program,
+        let known = self.locks.rust.owners.get(site.pc, owner_by_itself);
+        if matches!(known, Some(Owner::Program)) && (!releases || self.log.holds().is_empty()) {
+            return Owner::Program;
+        }
+        self.before_other_atomic(site, address, releases, known)
+    }
+
+    /// The same for an operation that may have to do with a lock or a scope.
+    #[inline(never)]
+    fn before_other_atomic(
+        &mut self,
+        site: Site,
+        address: usize,
+        releases: bool,
+        known: Option<Owner>,
+    ) -> Owner {
+        let owner = match known {
             // std's lock at thread start shows its slow path in such a region, but not its unlock.
             _ if self.ignoring != 0 => Owner::Program,
-            _ => self.owner_at(site.pc, false),
+            Some(owner) => owner,
+            None => self.owner_at(site.pc, false),
         };
         match owner {
             Owner::Lock(call) => self.before_lock_operation(site, address, call),
@@ -110,9 +100,13 @@ impl Thread {
     /// Comes after a read-modify-write with acquire order has succeeded.
     #[inline(always)]
     pub(crate) fn after_atomic_acquire(&mut self, site: Site, address: usize, owner: Owner) {
-        let Owner::Lock(call) = owner else {
-            return;
-        };
+        if let Owner::Lock(call) = owner {
+            self.after_lock_acquire(site, address, call);
+        }
+    }
+
+    #[inline(never)]
+    fn after_lock_acquire(&mut self, site: Site, address: usize, call: LockCall) {
         let how = match (call.role, call.slow) {
             (Role::Lock(mode), None) => taking(call, mode, true),
             // A writer with a time limit may still give up waiting for the readers.
@@ -130,50 +124,21 @@ impl Thread {
     /// Reads the stack outwards from `pc`. With `in_parker`, it goes on through parking_lot's queues.
     #[inline(never)]
     fn owner_at(&mut self, pc: usize, in_parker: bool) -> Owner {
-        let mut call: Option<LockCall> = None;
-        let mut marks = self.calls.marks();
-        let mut next = Some(pc);
-        'frames: while let Some(pc) = next {
-            // The mark of the function that holds `pc` has that function's return address.
-            let mark = marks.next();
-            next = mark.map(CallMark::pc);
-            for &frame in self.locks.rust.frames.get(pc, frames::at) {
-                match (frame, call) {
-                    (Frame::Parker, None) if !in_parker => return Owner::Parker,
-                    (Frame::Parker, _) => {}
-                    (
-                        Frame::Method {
-                            family,
-                            role,
-                            is_slow,
-                            passes_writers,
-                        },
-                        _,
-                    ) if call.is_none_or(|call| call.family == family) => {
-                        let slow = mark.filter(|_| is_slow).or(call.and_then(|call| call.slow));
-                        call = Some(LockCall {
-                            family,
-                            role,
-                            slow,
-                            passes_writers,
-                        });
-                    }
-                    (Frame::ScopedSpawn, None) => return Owner::ScopedSpawn,
-                    (Frame::Scope, None) => return Owner::Scope,
-                    (Frame::Wrapper, None) => {
-                        report::warn_later(Warning::RustLocksUnknown);
-                        break 'frames;
-                    }
-                    _ => break 'frames,
-                }
+        let mut reader = Reader::new(in_parker);
+        let callers = self.calls.marks().map(CallMark::pc);
+        for (distance, pc) in (0..=u8::MAX).zip(std::iter::once(pc).chain(callers)) {
+            if let Some(owner) = reader.read(self.locks.rust.frames.get(pc, frames::at), distance) {
+                return owner;
             }
         }
-        call.map_or(Owner::Program, Owner::Lock)
+        reader.owner()
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn before_lock_operation(&mut self, site: Site, address: usize, call: LockCall) {
-        match (call.role, call.slow) {
+        // The mark of the function that holds a pc has that function's return address.
+        let slow = (call.slow).and_then(|distance| self.calls.marks().nth(distance.into()));
+        match (call.role, slow) {
             (Role::Lock(mode), Some(frame)) => {
                 // The first operation of a slow path is on the lock's own address.
                 if self
@@ -202,6 +167,7 @@ impl Thread {
         }
     }
 
+    #[inline(always)]
     fn took_rust_lock(&mut self, site: LockSite, how: Taking) {
         if how.mode == LockMode::Exclusive
             && self
@@ -241,6 +207,7 @@ impl Thread {
         self.log.locked(Held { mode, ..hold });
     }
 
+    #[inline(never)]
     fn release_rust_lock(
         &mut self,
         site: Site,
@@ -291,7 +258,7 @@ impl Thread {
     }
 
     /// The optimiser may merge an unlock with other code, and so take its name away.
-    #[inline(never)]
+    #[inline(always)]
     fn release_unrecognised(&mut self, address: usize) {
         const NEWEST: usize = 8;
         let age = self

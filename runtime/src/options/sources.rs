@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use racewarden_report::settings::{self, OWN_VARIABLE, Setting, TSAN_VARIABLE};
 
-use super::{CHOSEN, DEFAULTS, Options};
+use super::{CHOSEN, DEFAULTS, FORCES_SEQ_CST, Options};
 use crate::interface::hooks;
 use crate::report;
 
@@ -49,6 +49,7 @@ pub(crate) fn load<'a>(variable: impl Fn(&str) -> Option<&'a [u8]>) {
         .map(|name| String::from_utf8_lossy(variable(name).unwrap_or_default()));
     let (options, warnings) = parse([&hooks::default_options(), &tsan, &own])
         .unwrap_or_else(|cause| report::fatal(&cause));
+    FORCES_SEQ_CST.set(options.force_seq_cst_atomics);
     let _ = CHOSEN.set(options);
     report::follow_options(&warnings);
 }

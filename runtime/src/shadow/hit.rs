@@ -8,6 +8,7 @@
 use racewarden_engine::{Cell, Stamp, VectorClock};
 
 use super::Word;
+use super::map::Pair;
 use super::slot::{CONSTANT, MORE_WRITES, Slot};
 
 /// A read slot holds only reads and a write slot only writes, so the write bit is among these.
@@ -21,26 +22,34 @@ pub(crate) fn pattern(stamp: Stamp) -> u64 {
     stamp.to_bits() | IGNORED
 }
 
-impl Word {
+impl Pair {
     /// The hooks' test, for any kind of access.
     #[inline(always)]
-    pub(crate) fn is_hit(self, access: Cell) -> bool {
+    pub(crate) fn is_hit(&self, access: Cell) -> bool {
         let atomic = access.to_bits() & Cell::ATOMIC;
         let ignored = IGNORED ^ u64::from(access.bytes().0) | atomic;
         let hits = |slot: &Slot| slot.get().0 | ignored == pattern(access.stamp()) | atomic;
-        !access.is_write() && hits(&self.pair().read) || hits(&self.pair().write)
+        !access.is_write() && hits(&self.read) || hits(&self.write)
     }
 
+    /// Whether reads of the word need not be remembered, as nothing can write to it.
+    #[inline(always)]
+    pub(crate) fn is_constant(&self) -> bool {
+        self.read.get() == CONSTANT
+    }
+
+    /// Whether the access leaves the word as it is.
+    #[inline(always)]
+    pub(crate) fn stands_for(&self, access: Cell) -> bool {
+        self.is_hit(access) || !access.is_write() && self.is_constant()
+    }
+}
+
+impl Word {
     /// Whether it is plain at a glance that every write of the word happens before `clock`.
     #[inline(always)]
     pub(crate) fn is_written_before(self, clock: &VectorClock) -> bool {
         let write = self.pair().write.get();
         !write.has(MORE_WRITES) && clock.has_seen(write.cell().stamp())
-    }
-
-    /// Whether reads of the word need not be remembered, as nothing can write to it.
-    #[inline(always)]
-    pub(crate) fn is_constant(self) -> bool {
-        self.pair().read.get() == CONSTANT
     }
 }

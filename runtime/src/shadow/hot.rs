@@ -40,14 +40,14 @@ pub(super) struct Recent {
 
 /// Tells apart the atomics of a word, and reads from writes.
 #[inline(always)]
-pub(super) fn variant(access: Cell) -> usize {
-    2 * access.bytes().lowest() + usize::from(access.is_write())
+pub(super) fn variant(access: Cell) -> u8 {
+    2 * access.bytes().lowest() as u8 + u8::from(access.is_write())
 }
 
 impl Recent {
     #[inline(always)]
     fn entry(&mut self, word: Word, access: Cell) -> Option<(usize, &mut Entry)> {
-        let key = 2 * word.address() + variant(access);
+        let key = word.address() << 7 | (access.to_bits() & (Cell::BYTES | Cell::WRITE)) as usize;
         let index = scatter(key as u64) as usize >> (usize::BITS - ENTRY_BITS);
         Some((key, &mut self.entries.as_mut()?[index]))
     }
@@ -63,15 +63,25 @@ impl Word {
     #[inline(always)]
     pub(super) fn try_hot(self, access: Cell, local: &mut Local, log: impl FnOnce()) -> bool {
         let entry = local.recent.entry(self, access);
-        let Some(slot) = entry.and_then(|(key, entry)| entry.slot.filter(|_| entry.key == key))
+        let Some((
+            key,
+            &mut Entry {
+                key: known,
+                slot: Some(slot),
+                ..
+            },
+        )) = entry
         else {
             return false;
         };
-        let old = slot.get().cell();
-        if old.bytes() != access.bytes() || old.thread() != access.thread() {
+        if known != key {
             return false;
         }
-        if old != access {
+        let old = slot.get();
+        if !old.differs_in_epoch_at_most(access) {
+            return false;
+        }
+        if old != Value::new(access, 0) {
             log();
             slot.set_cell(access);
         }

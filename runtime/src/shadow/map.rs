@@ -31,24 +31,28 @@ pub(crate) static CHUNKS: [AtomicPtr<Chunk>; CHUNK_COUNT] =
 static PLANES: [AtomicUsize; 2] = [AtomicUsize::new(usize::MAX), AtomicUsize::new(0)];
 
 #[repr(C)]
-pub(super) struct Pair {
-    pub write: Slot,
-    pub read: Slot,
+pub(crate) struct Pair {
+    pub(super) write: Slot,
+    pub(super) read: Slot,
 }
 
 /// A page's heap span, with `USED` and `CONSTANT` in the lowest bits.
 #[repr(transparent)]
 pub(super) struct Page(AtomicUsize);
 
+/// One value for each word, and a page to spare. Slots of one word that lay a power of two apart would
+/// compete for the same place in the processor's caches.
+type Plane<T> = [T; CHUNK_WORDS + PAGE_BYTES / WORD_BYTES];
+
 /// The planes of one chunk. All zeros is the state of memory that nobody has touched.
 #[repr(C)]
 pub(crate) struct Chunk {
     /// First, as the access hooks expect.
     pairs: [Pair; CHUNK_WORDS],
-    second_writes: [Slot; CHUNK_WORDS],
-    second_reads: [Slot; CHUNK_WORDS],
-    objects: [AtomicPtr<Object>; CHUNK_WORDS],
-    disciplines: [AtomicPtr<super::disciplines::Record>; CHUNK_WORDS],
+    second_writes: Plane<Slot>,
+    second_reads: Plane<Slot>,
+    objects: Plane<AtomicPtr<Object>>,
+    disciplines: Plane<AtomicPtr<super::disciplines::Record>>,
     sheets: [AtomicPtr<Sheet>; CHUNK_WORDS / SHEET_WORDS],
     pages: [Page; CHUNK_BYTES / PAGE_BYTES],
     used_pages: [AtomicU16; CHUNK_BYTES / REGION_BYTES],
@@ -137,6 +141,11 @@ impl Word {
     }
 
     #[inline(always)]
+    pub(crate) fn chunk(self) -> &'static Chunk {
+        self.chunk
+    }
+
+    #[inline(always)]
     pub(crate) fn address(self) -> usize {
         self.address
     }
@@ -152,8 +161,14 @@ impl Word {
     }
 
     #[inline(always)]
-    pub(super) fn pair(self) -> &'static Pair {
+    pub(crate) fn pair(self) -> &'static Pair {
         &self.chunk.pairs[self.index()]
+    }
+
+    /// The pairs from this word's to the end of its chunk.
+    #[inline(always)]
+    pub(crate) fn pairs_on(self) -> &'static [Pair] {
+        &self.chunk.pairs[self.index()..]
     }
 
     /// The pairs of `count` words from this one, in the same chunk.
@@ -260,6 +275,26 @@ impl Word {
     pub(super) fn use_page(self) {
         if !self.page_is_used() {
             self.start_using_page();
+            self.map_ahead();
+        }
+    }
+
+    /// Has the kernel map the pairs of the next pages, if the program seems to be going through them
+    /// in order. Otherwise each would fault twice, since a pair is read before it is written, and the
+    /// second fault interrupts every processor that runs a thread.
+    #[cold]
+    fn map_ahead(self) {
+        const STRIDE: usize = 16 * PAGE_BYTES;
+        let offset = self.offset() / PAGE_BYTES * PAGE_BYTES;
+        let is_used = |back| Self::in_chunk(self.chunk, self.address - back).page_is_used();
+        if offset.is_multiple_of(STRIDE)
+            && (STRIDE..CHUNK_BYTES - STRIDE).contains(&offset)
+            && [PAGE_BYTES, STRIDE / 2, STRIDE].into_iter().all(is_used)
+            && !self.page_is_constant()
+        {
+            let next = &self.chunk.pairs[(offset + PAGE_BYTES) / WORD_BYTES..];
+            let next = next[..STRIDE / WORD_BYTES].as_ptr_range();
+            pages::populate(next.start.addr()..next.end.addr());
         }
     }
 
@@ -270,7 +305,7 @@ impl Word {
     }
 
     #[cold]
-    fn start_using_page(self) {
+    pub(super) fn start_using_page(self) {
         let flags = if super::constants::includes(self.address) {
             Self::FLAGS
         } else {

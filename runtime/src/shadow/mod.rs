@@ -36,7 +36,7 @@ mod update;
 
 use std::ops::Range;
 
-use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, WORD_BYTES};
+use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, VectorClock, WORD_BYTES};
 
 pub(crate) use disciplines::POOL as DISCIPLINE_POOL;
 pub(crate) use map::{CHUNK_BITS, CHUNKS, Chunk, Word, overlaps_shadow};
@@ -170,19 +170,66 @@ pub(crate) fn access(
     }
 }
 
+/// Does what [`access`] would to the first words of a short plain access, for as long as their pairs
+/// need a renewal at most. Tells how many bytes that was.
+#[inline(always)]
+pub(crate) fn access_lightly(
+    address: usize,
+    size: usize,
+    kind: AccessKind,
+    thread: &ThreadClocks,
+    mut log: impl FnMut(),
+) -> usize {
+    const MOST_BYTES: usize = 96;
+    let Some(word) = Word::existing(address).filter(|_| (1..=MOST_BYTES).contains(&size)) else {
+        return 0;
+    };
+    let (stamp, clock) = (thread.stamp(), thread.clock());
+    let mut bytes = Bytes::first_of(address, address + size);
+    let (mut done, mut end) = (0, WORD_BYTES - address % WORD_BYTES);
+    for pair in word.pairs_on() {
+        let access = Cell::new(stamp, kind, bytes);
+        if !pair.stands_for(access) {
+            let Some(renewal) = pair.renewal(access, clock) else {
+                break;
+            };
+            log();
+            renewal.apply();
+        }
+        if end >= size {
+            return size;
+        }
+        (bytes, done, end) = (Bytes::first_of(0, size - end), end, end + WORD_BYTES);
+    }
+    done
+}
+
 impl Word {
+    /// Deals with an access that needs no lock, or changes nothing.
     #[inline(always)]
-    fn access(self, access: Cell, thread: &ThreadClocks, local: &mut Local, mut log: impl FnMut()) {
+    pub(crate) fn try_lightly(
+        self,
+        access: Cell,
+        clock: &VectorClock,
+        local: &mut Local,
+        log: impl FnOnce(),
+    ) -> bool {
+        match access.is_atomic() && self.is_hot() {
+            true => self.try_hot(access, local, log),
+            false => self.pair().stands_for(access) || self.try_quickly(access, clock, log),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn access(
+        self,
+        access: Cell,
+        thread: &ThreadClocks,
+        local: &mut Local,
+        mut log: impl FnMut(),
+    ) {
         let clock = thread.clock();
-        let is_done = if access.is_atomic() && self.is_hot() {
-            self.try_hot(access, local, &mut log)
-        } else {
-            self.is_hit(access)
-                || !access.is_write() && self.is_constant()
-                || self.try_alone(access, clock, &mut log)
-                || self.try_quickly(access, clock, &mut log)
-        };
-        if !is_done {
+        if !self.try_lightly(access, clock, local, &mut log) {
             self.update(access, clock, local, log);
             if access.is_atomic() {
                 self.warm(access, clock, local);

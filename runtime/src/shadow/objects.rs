@@ -64,13 +64,15 @@ pub(crate) struct Analyses {
     pub stores: Option<Box<crate::explore::Stores>>,
 }
 
+/// What each operation changes comes first, in the cache line of the latch.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct SyncState {
     pub clocks: Clocks,
     pub facts: LockFacts,
+    analyses: Option<Box<Analyses>>,
     /// An annotation has released to it, so a store ends no release sequence.
     pub keeps_releases: bool,
-    analyses: Option<Box<Analyses>>,
 }
 
 macro_rules! used_as {
@@ -111,7 +113,13 @@ impl SyncState {
 
     /// Forgets everything, and tells the thread if that ends a lock that others know of.
     fn end(&mut self, address: usize, is_freed: bool, local: &mut Local) {
-        let facts = std::mem::take(self).facts;
+        let facts = std::mem::take(&mut self.facts);
+        (self.analyses, self.keeps_releases) = (None, false);
+        match &mut self.clocks {
+            // Most objects are counts that do not live long, and the next needs the same room.
+            Clocks::Atomic(atomic) => atomic.clear(),
+            clocks => *clocks = Clocks::Unused,
+        }
         if facts.outlives_its_memory() {
             local.conflicts.0.push(Conflict {
                 address,
@@ -165,6 +173,36 @@ impl Object {
     /// Locks the object at `address`, making it if need be.
     #[inline(always)]
     pub(crate) fn lock(address: usize, local: &mut Local) -> HeldObject {
+        Self::try_lock_first(address).unwrap_or_else(|| Self::lock_slowly(address, local))
+    }
+
+    /// The same, but it only makes one that `is_needed`.
+    #[inline(always)]
+    pub(crate) fn lock_if(
+        address: usize,
+        is_needed: bool,
+        local: &mut Local,
+    ) -> Option<HeldObject> {
+        match Self::try_lock_first(address) {
+            None if is_needed || Self::find(address).is_some() => {
+                Some(Self::lock_slowly(address, local))
+            }
+            held => held,
+        }
+    }
+
+    /// Locks the object at `address` if it is the first of its word, and free.
+    #[inline(always)]
+    fn try_lock_first(address: usize) -> Option<HeldObject> {
+        let word = Word::existing(address)?;
+        let object = chain(word.objects().load(Ordering::Acquire)).next()?;
+        let is_ready = object.state.address() == address && word.pair().write.get().has(OBJECTS);
+        let state = is_ready.then(|| object.state.try_lock_at(address))??;
+        Some(HeldObject { object, state })
+    }
+
+    #[inline(never)]
+    fn lock_slowly(address: usize, local: &mut Local) -> HeldObject {
         loop {
             let word = Word::at(address_of_key(address));
             let head = word.objects().load(Ordering::Acquire);

@@ -4,15 +4,21 @@
 use racewarden_engine::{Bytes, Cell, VectorClock};
 
 use super::Word;
+use super::map::Pair;
 use super::slot::{LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, PRIVATE, SHEETS, Slot, Value};
 
 /// The one cell that stands for both the thread's own `old` cell and `access`, if there is one.
 #[inline(always)]
-pub(super) fn renewed(old: Cell, access: Cell) -> Option<Cell> {
-    if old.merges_with(access) {
-        Some(old.merged(access))
-    } else {
-        (old.thread() == access.thread() && old.outlasting(access).is_empty()).then_some(access)
+fn renewed(old: Cell, access: Cell) -> Option<Cell> {
+    (old.thread() == access.thread()).then(|| own_renewed(old, access))?
+}
+
+/// The same for a cell that is known to be the thread's.
+#[inline(always)]
+fn own_renewed(old: Cell, access: Cell) -> Option<Cell> {
+    match old.is_covered_by(access) {
+        true => Some(access),
+        false => old.merges_with(access).then(|| old.merged(access)),
     }
 }
 
@@ -56,43 +62,65 @@ fn step_down(second: &Slot, is_used: bool, old: Cell, access: Cell) -> Option<Ce
     Some(kept)
 }
 
-impl Word {
-    /// The commonest cases of [`try_quickly`](Self::try_quickly), which need few enough registers
-    /// that a leaf function saves none: the pair is all that the word has, and is the thread's own.
-    #[inline(always)]
-    pub(crate) fn try_alone(self, access: Cell, clock: &VectorClock, log: impl FnOnce()) -> bool {
-        let (write, read) = (self.pair().write.get(), self.pair().read.get().0);
-        if write.flags() != 0 {
-            return false;
-        }
-        let (write, read) = (write.cell(), Cell::from_bits(read));
-        if access.is_write() {
-            let Some(kept) = renewed(write, access) else {
-                return false;
-            };
-            if !read.is_empty() && read.thread() != access.thread() {
-                return false;
-            }
-            log();
-            self.pair().write.set_cell(kept);
-            if !read.is_empty() {
-                self.pair().read.set_cell(read.outlasting(access));
-            }
-        } else {
-            let owns_write = write.thread() == access.thread();
-            if !owns_write && !clock.has_seen(write.stamp()) {
-                return false;
-            }
-            let first = || (read.is_empty() && owns_write).then_some(access);
-            let Some(kept) = renewed(read, access).or_else(first) else {
-                return false;
-            };
-            log();
-            self.pair().read.set_cell(kept);
-        }
-        true
-    }
+/// New values for the slots of a pair.
+pub(crate) struct Renewal<'a> {
+    pair: &'a Pair,
+    write: Option<Value>,
+    read: Option<Cell>,
+}
 
+impl Renewal<'_> {
+    /// Comes after the access has been logged.
+    #[inline(always)]
+    pub(crate) fn apply(self) {
+        if let Some(write) = self.write {
+            self.pair.write.set(write);
+        }
+        if let Some(read) = self.read {
+            self.pair.read.set_cell(read);
+        }
+    }
+}
+
+impl Pair {
+    /// What a plain access does in the commonest cases of [`Word::try_quickly`]: it takes the place of
+    /// the thread's own cell in the pair, or merges with it. This needs few registers, which suits a
+    /// leaf function.
+    #[inline(always)]
+    pub(crate) fn renewal(&self, access: Cell, clock: &VectorClock) -> Option<Renewal<'_>> {
+        let (write, read, thread) = (self.write.get(), self.read.get(), access.thread());
+        let (write, read) = if access.is_write() {
+            let is_private = || !covers_all(access) && write.is_private_to(thread, OBJECTS);
+            (write.is_bare_cell_of(thread) || is_private()).then_some(())?;
+            let flags = if covers_all(access) { 0 } else { write.flags() };
+            let kept = Value::new(own_renewed(write.cell(), access)?, flags);
+            let left = match read {
+                Value::EMPTY => None,
+                _ if read.is_bare_cell_of(thread) => Some(read.cell().outlasting(access)),
+                _ => return None,
+            };
+            (Some(kept), left)
+        } else {
+            let is_allowed = match read.is_bare_cell_of(thread) {
+                true => {
+                    write.is_bare_cell_of(thread)
+                        || write.is_private_to(thread, 0)
+                        || write.flags() == 0 && clock.has_seen(write.cell().stamp())
+                }
+                false => read == Value::EMPTY && write.is_bare_cell_of(thread),
+            };
+            is_allowed.then_some(())?;
+            (None, Some(own_renewed(read.cell(), access)?))
+        };
+        Some(Renewal {
+            pair: self,
+            write,
+            read,
+        })
+    }
+}
+
+impl Word {
     /// Tells whether it dealt with the access. If not, it has changed nothing.
     #[inline(always)]
     pub(crate) fn try_quickly(self, access: Cell, clock: &VectorClock, log: impl FnOnce()) -> bool {
@@ -100,10 +128,7 @@ impl Word {
         if is_own(write, read, access) {
             self.try_own(write, read, access, log).is_some()
         } else {
-            !access.is_write()
-                && self
-                    .try_shared_read(write, read, access, clock, log)
-                    .is_some()
+            !access.is_write() && self.try_shared_read(write, read, access, clock, log)
         }
     }
 
@@ -117,10 +142,13 @@ impl Word {
             }
             let old = write.cell();
             let claim = (old.bytes() == Bytes(0)).then_some(access);
-            let kept = renewed(old, access).or(claim).or_else(|| {
-                flags |= MORE_WRITES | PRIVATE;
-                step_down(self.second_write(), write.has(MORE_WRITES), old, access)
-            })?;
+            let kept = match own_renewed(old, access).or(claim) {
+                Some(kept) => kept,
+                None => {
+                    flags |= MORE_WRITES | PRIVATE;
+                    step_down(self.second_write(), write.has(MORE_WRITES), old, access)?
+                }
+            };
             log();
             self.pair().write.set(Value::new(kept, flags));
             if !read.is_empty() {
@@ -128,10 +156,13 @@ impl Word {
             }
         } else {
             let first = read.is_empty().then_some(access);
-            let kept = first.or_else(|| renewed(read, access)).or_else(|| {
-                flags |= MORE_READS | PRIVATE;
-                step_down(self.second_read(), write.has(MORE_READS), read, access)
-            })?;
+            let kept = match first.or(own_renewed(read, access)) {
+                Some(kept) => kept,
+                None => {
+                    flags |= MORE_READS | PRIVATE;
+                    step_down(self.second_read(), write.has(MORE_READS), read, access)?
+                }
+            };
             log();
             self.pair()
                 .write
@@ -158,6 +189,31 @@ impl Word {
         !write.cell().races_with(read, clock)
     }
 
+    /// Deals with a read if `slot` holds the thread's own cell, and that can stand for both.
+    #[inline(always)]
+    pub(super) fn try_renewing(
+        self,
+        slot: &Slot,
+        write: Value,
+        access: Cell,
+        clock: &VectorClock,
+        log: impl FnOnce(),
+    ) -> bool {
+        let old = slot.get();
+        if !old.is_bare_cell_of(access.thread()) {
+            return false;
+        } else if old.cell().includes(access) {
+            return true;
+        }
+        let kept = own_renewed(old.cell(), access);
+        let Some(kept) = kept.filter(|_| self.writes_allow(write, access, clock)) else {
+            return false;
+        };
+        log();
+        slot.set_cell(kept);
+        true
+    }
+
     #[inline(always)]
     fn try_shared_read(
         self,
@@ -166,26 +222,18 @@ impl Word {
         access: Cell,
         clock: &VectorClock,
         log: impl FnOnce(),
-    ) -> Option<()> {
-        let (slot, kept) = if let Some(kept) = renewed(read, access) {
-            (&self.pair().read, kept)
-        } else if read.is_empty() && write.cell().thread() == access.thread() && !write.has(LOCKED)
-        {
-            (&self.pair().read, access)
-        } else if write.has(MORE_READS) {
-            let second = self.second_read().get();
-            if second.has(LISTED) {
-                return None;
-            } else if second.cell().includes(access) {
-                return Some(());
-            }
-            (self.second_read(), renewed(second.cell(), access)?)
-        } else {
-            return None;
+    ) -> bool {
+        let is_first =
+            read.is_empty() && write.cell().thread() == access.thread() && !write.has(LOCKED);
+        let Some(kept) = renewed(read, access).or(is_first.then_some(access)) else {
+            return write.has(MORE_READS)
+                && self.try_renewing(self.second_read(), write, access, clock, log);
         };
-        self.writes_allow(write, access, clock).then(|| {
+        let is_allowed = self.writes_allow(write, access, clock);
+        if is_allowed {
             log();
-            slot.set_cell(kept);
-        })
+            self.pair().read.set_cell(kept);
+        }
+        is_allowed
     }
 }

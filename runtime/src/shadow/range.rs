@@ -84,6 +84,14 @@ fn is_settled([write, read]: Values, access: Cell, clock: &VectorClock) -> bool 
         && read.cell().precedes(access, clock)
 }
 
+/// Whether all the word's cells are of one thread, and happen before `access`.
+#[inline(always)]
+fn is_one_threads_past([write, read]: Values, access: Cell, clock: &VectorClock) -> bool {
+    is_own(write, read.cell(), write.cell())
+        && write.cell().precedes(access, clock)
+        && read.cell().precedes(access, clock)
+}
+
 /// Checks and remembers a plain access longer than [`SHORT_BYTES`].
 #[inline(never)]
 pub(super) fn access(
@@ -222,7 +230,7 @@ fn renew_shared_run(
 /// Says that cells will be put in these pages without a look at them.
 pub(crate) fn mark_used(pages: Range<usize>) {
     for page in pieces(pages, PAGE_BYTES) {
-        Word::at(page.start).use_page();
+        Word::at(page.start).start_using_page();
     }
 }
 
@@ -330,7 +338,7 @@ fn release_words(
                     return Verdict::Becomes(new);
                 }
                 None if old[0].flags() == 0 => return Verdict::Becomes(new),
-                Some((access, _)) if is_own(old[0], old[1].cell(), access) => {}
+                Some((access, clock)) if is_one_threads_past(old, access, clock) => {}
                 Some((access, clock)) => word.check_release(access.stamp(), clock, local),
                 None => {}
             }

@@ -10,7 +10,6 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 use racewarden_engine::{Cell, VectorClock, WORD_BYTES};
 use rustc_hash::FxHashMap;
 
-use super::quick::renewed;
 use super::slot::{SHEETS, Slot, Value};
 use super::{Conflicts, Word};
 
@@ -18,6 +17,8 @@ pub(super) const SHEET_WORDS: usize = 64;
 
 /// One cell for each word of a block.
 pub(super) struct Sheet {
+    /// The number of the block.
+    block: usize,
     cells: [Slot; SHEET_WORDS],
     /// The block's next sheet, of any thread.
     next: AtomicPtr<Sheet>,
@@ -34,6 +35,7 @@ impl Sheet {
     #[cold]
     fn new(word: Word) -> &'static Self {
         let sheet: &'static Self = Box::leak(Box::new(Self {
+            block: block_of(word),
             cells: std::array::from_fn(|_| Slot::default()),
             next: AtomicPtr::new(null_mut()),
             older: AtomicPtr::new(null_mut()),
@@ -63,20 +65,28 @@ impl Sheet {
 
 /// One thread id's newest sheet of each block.
 #[derive(Default)]
-pub(crate) struct Sheets(FxHashMap<usize, &'static Sheet>);
+pub(crate) struct Sheets {
+    /// By block and kind.
+    all: FxHashMap<(usize, u8), &'static Sheet>,
+    /// Some of those for reads, by the low bits of their blocks. Each entry is one word, so a leaf
+    /// function may read it while a signal handler changes it.
+    recent: Option<Box<[Option<&'static Sheet>; RECENT_SHEETS]>>,
+}
 
-/// A thread has one kind of sheet for reads, and one for each variant of access to hot words.
-const KINDS: usize = 1 + 2 * WORD_BYTES;
+const RECENT_SHEETS: usize = 512;
 
-/// The key of a block's sheet for reads.
+/// A thread has this kind of sheet for reads, and one more for each variant of access to hot words.
+const FOR_READS: u8 = 0;
+
+#[inline(always)]
 fn block_of(word: Word) -> usize {
-    word.address() / (SHEET_WORDS * WORD_BYTES) * KINDS
+    word.address() / (SHEET_WORDS * WORD_BYTES)
 }
 
 impl Sheets {
     /// Remembers a read that has been checked.
     pub(super) fn add(&mut self, word: Word, access: Cell, clock: &VectorClock) {
-        self.add_at(block_of(word), word, access, clock);
+        self.add_at(FOR_READS, word, access, clock);
     }
 
     /// Remembers an access to a hot word, and gives the slot that it is in.
@@ -87,7 +97,7 @@ impl Sheets {
         clock: &VectorClock,
     ) -> &'static Slot {
         self.add_at(
-            block_of(word) + 1 + super::hot::variant(access),
+            FOR_READS + 1 + super::hot::variant(access),
             word,
             access,
             clock,
@@ -95,26 +105,32 @@ impl Sheets {
     }
 
     #[inline(always)]
-    fn add_at(
-        &mut self,
-        key: usize,
-        word: Word,
-        access: Cell,
-        clock: &VectorClock,
-    ) -> &'static Slot {
-        let newest = *self.0.entry(key).or_insert_with(|| Sheet::new(word));
+    fn add_at(&mut self, kind: u8, word: Word, access: Cell, clock: &VectorClock) -> &'static Slot {
+        let newest = *self
+            .all
+            .entry((block_of(word), kind))
+            .or_insert_with(|| Sheet::new(word));
         add_to(newest, word, access, clock);
         newest.slot(word)
     }
 
+    /// The sheet for reads of `word`, which is a recent one from here on.
+    #[inline(always)]
+    fn find(&mut self, word: Word) -> Option<&'static Sheet> {
+        let sheet = *self.all.get(&(block_of(word), FOR_READS))?;
+        let recent = (self.recent).get_or_insert_with(|| Box::new([None; RECENT_SHEETS]));
+        recent[sheet.block % RECENT_SHEETS] = Some(sheet);
+        Some(sheet)
+    }
+
     /// The thread's slots from `word` to the end of its block.
     pub(super) fn slots_from(&self, word: Word) -> Option<&'static [Slot]> {
-        let sheet = self.0.get(&block_of(word))?;
+        let sheet = self.all.get(&(block_of(word), FOR_READS))?;
         Some(&sheet.cells[word.address() / WORD_BYTES % SHEET_WORDS..])
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
     }
 }
 
@@ -134,6 +150,22 @@ fn add_to(newest: &'static Sheet, word: Word, access: Cell, clock: &VectorClock)
 }
 
 impl Word {
+    /// Deals with a read that only renews the thread's cell in a recent sheet. It calls nothing.
+    #[inline(always)]
+    pub(crate) fn try_recent_sheet(
+        self,
+        access: Cell,
+        clock: &VectorClock,
+        sheets: &Sheets,
+        log: impl FnOnce(),
+    ) -> bool {
+        let (write, block) = (self.pair().write.get(), block_of(self));
+        let recent = sheets.recent.as_ref().filter(|_| write.has(SHEETS));
+        let sheet = recent.and_then(|recent| recent[block % RECENT_SHEETS]);
+        (sheet.filter(|sheet| sheet.block == block))
+            .is_some_and(|sheet| self.try_renewing(sheet.slot(self), write, access, clock, log))
+    }
+
     /// Deals with a read by a thread that already has a cell of the word in its sheet.
     #[inline(always)]
     pub(super) fn try_sheet(
@@ -141,28 +173,20 @@ impl Word {
         access: Cell,
         clock: &VectorClock,
         sheets: &mut Sheets,
-        log: impl FnOnce(),
+        mut log: impl FnMut(),
     ) -> bool {
         let write = self.pair().write.get();
-        let Some(&sheet) = write
-            .has(SHEETS)
-            .then(|| sheets.0.get(&block_of(self)))
-            .flatten()
-        else {
+        let Some(sheet) = write.has(SHEETS).then(|| sheets.find(self)).flatten() else {
             return false;
         };
-        let old = sheet.slot(self).get().cell();
-        if old.includes(access) {
+        if self.try_renewing(sheet.slot(self), write, access, clock, &mut log) {
             return true;
         }
-        if old.is_empty() || !self.writes_allow(write, access, clock) {
+        if sheet.slot(self).get() == Value::EMPTY || !self.writes_allow(write, access, clock) {
             return false;
         }
         log();
-        match renewed(old, access) {
-            Some(kept) => sheet.slot(self).set_cell(kept),
-            None => add_to(sheet, self, access, clock),
-        }
+        add_to(sheet, self, access, clock);
         true
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use racewarden_engine::{AccessKind, Bytes, Cell, Stamp};
+use racewarden_engine::{AccessKind, Bytes, Cell, Epoch, Stamp, ThreadId};
 
 // These flags live in a pair's write slot, so a reader can store its own cell without losing them.
 
@@ -16,8 +16,8 @@ pub(super) const MORE_READS: u64 = 1 << 12;
 pub(super) const SHEETS: u64 = 1 << 13;
 /// A lock or an atomic object lies in this word.
 pub(super) const OBJECTS: u64 = 1 << 14;
-/// Without `SHEETS`: the word has cells beyond its pair, and all its cells are of the thread that has this slot. Some
-/// of those beyond may be out of date.
+/// Without `SHEETS`: the word has cells beyond its pair, and all its cells are of the thread that has
+/// this slot. The newest is in the pair, and some of those beyond may be out of date.
 pub(super) const PRIVATE: u64 = 1 << 15;
 /// The cells in the sheets are all atomic, and may be writes. See `hot`.
 pub(super) const HOT: u64 = SHEETS | PRIVATE;
@@ -43,6 +43,13 @@ pub(super) const fn claimed_by(stamp: Stamp) -> Cell {
     Cell::new(stamp, AccessKind::Write, Bytes(0))
 }
 
+const THREAD: u64 = bits_of(ThreadId(u16::MAX));
+
+#[inline(always)]
+const fn bits_of(thread: ThreadId) -> u64 {
+    Stamp::new(thread, Epoch(0)).to_bits()
+}
+
 /// What a slot holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Value(pub u64);
@@ -63,6 +70,25 @@ impl Value {
     #[inline(always)]
     pub(super) const fn flags(self) -> u64 {
         self.0 & Cell::SPARE
+    }
+
+    /// Whether this is a cell of `thread`, with no flag.
+    #[inline(always)]
+    pub(super) const fn is_bare_cell_of(self, thread: ThreadId) -> bool {
+        self.0 & (THREAD | Cell::SPARE) == bits_of(thread)
+    }
+
+    /// Whether this is the write slot of an unlocked word that is private to `thread`, and has none of
+    /// the `other` flags.
+    #[inline(always)]
+    pub(super) const fn is_private_to(self, thread: ThreadId, other: u64) -> bool {
+        self.0 & (THREAD | HOT | LOCKED | other) == bits_of(thread) | PRIVATE
+    }
+
+    #[inline(always)]
+    pub(super) const fn differs_in_epoch_at_most(self, cell: Cell) -> bool {
+        const EPOCH: u64 = Stamp::new(ThreadId(0), Epoch(u32::MAX)).to_bits();
+        (self.0 ^ cell.to_bits()) & !EPOCH == 0
     }
 
     /// Whether this is a list that has nothing but older cells of the pair's thread.

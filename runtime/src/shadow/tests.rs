@@ -3,11 +3,12 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racewarden_engine::reference::{self, Access, ByteSet, MEMORY_BYTES, Memory};
-use racewarden_engine::{Epoch, IdPool, Stamp, ThreadId};
+use racewarden_engine::{Epoch, IdPool, Released, Stamp, ThreadId};
 
 use super::slot::{FREED, MORE_READS, MORE_WRITES, Value};
 use super::*;
 use crate::arch::{stubs::access_stub, tls};
+use crate::sys::memo::scatter;
 
 /// Addresses of a test's own. Only their shadow is touched.
 fn addresses(len: usize) -> usize {
@@ -19,6 +20,7 @@ struct Shadow {
     base: usize,
     /// By thread id.
     locals: Vec<Local>,
+    tries_lightly: bool,
 }
 
 impl Shadow {
@@ -27,6 +29,7 @@ impl Shadow {
         Self {
             base,
             locals: Vec::new(),
+            tries_lightly: false,
         }
     }
 }
@@ -37,7 +40,28 @@ impl Memory for Shadow {
         self.locals
             .resize_with(self.locals.len().max(id + 1), Local::default);
         let (local, start) = (&mut self.locals[id], self.base + made.offset);
-        access(start..start + made.size, made.kind, thread, local, || {});
+        // The short cuts take much from the general routine, so only every other access tries them.
+        self.tries_lightly = !self.tries_lightly;
+        let is_plain = matches!(made.kind, AccessKind::Read | AccessKind::Write);
+        let mut done = 0;
+        if self.tries_lightly && is_plain {
+            done = access_lightly(start, made.size, made.kind, thread, || {});
+        }
+        if self.tries_lightly && made.kind == AccessKind::Read {
+            let is_done = |&(word, bytes): &(Word, Bytes)| {
+                let read = Cell::new(thread.stamp(), made.kind, bytes);
+                word.try_recent_sheet(read, thread.clock(), &local.sheets, || {})
+            };
+            let words = words_of(start + done..start + made.size).take_while(is_done);
+            done += words.map(|it| it.1.0.count_ones() as usize).sum::<usize>();
+        }
+        access(
+            start + done..start + made.size,
+            made.kind,
+            thread,
+            local,
+            || {},
+        );
         let racy = local.conflicts.0.drain(..).fold(0, |racy, conflict| {
             let Earlier::Access(cell) = conflict.with else {
                 panic!("{conflict:?}")
@@ -212,6 +236,41 @@ fn a_write_meets_just_the_last_accesses_to_each_byte_of_a_private_word() {
     }
 }
 
+#[test]
+fn releasing_another_threads_private_word_races_with_just_what_was_not_handed_over() {
+    let word = addresses(1);
+    for seed in 0..400_u64 {
+        forget(word..word + WORD_BYTES, &mut Local::default());
+        let ([mut owner, mut releaser], mut local) = (strangers(), Local::default());
+        let (count, mut handed) = (seed % 7 + 2, Released::default());
+        let handed_after = count - seed / 7 % 2;
+        for step in 1..=count {
+            let [start, writes, ..] = scatter(seed << 8 | step).to_be_bytes().map(usize::from);
+            let (start, kind) = (
+                word + start % WORD_BYTES,
+                AccessKind::new(writes % 2 == 1, false),
+            );
+            access(start..start + 1, kind, &owner, &mut local, || {});
+            match step == handed_after {
+                true => owner.release(&mut handed),
+                false => owner.fence(racewarden_engine::Order::Release),
+            }
+        }
+        releaser.acquire(&handed);
+        release(
+            word..word + WORD_BYTES,
+            Some(&releaser),
+            Afterwards::Clean,
+            &mut local,
+        );
+        assert_eq!(
+            local.conflicts.has_race(),
+            handed_after < count,
+            "seed {seed}"
+        );
+    }
+}
+
 thread_local!(static MISSED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
 
 extern "C" fn note_miss() {
@@ -270,7 +329,7 @@ fn the_hooks_hit_just_when_the_pair_includes_the_access() {
                 let hit = !MISSED.replace(false);
                 let included = write.includes(access) || read.includes(access);
                 assert_eq!(
-                    word.is_hit(access),
+                    word.pair().is_hit(access),
                     included,
                     "{access:?} on {write:?}, {read:?}"
                 );
@@ -281,7 +340,7 @@ fn the_hooks_hit_just_when_the_pair_includes_the_access() {
                 );
                 let atomic = Cell::from_bits(access.to_bits() | Cell::ATOMIC);
                 assert_eq!(
-                    word.is_hit(atomic),
+                    word.pair().is_hit(atomic),
                     write.includes(atomic) || read.includes(atomic)
                 );
                 hits += usize::from(hit);

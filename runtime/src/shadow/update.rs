@@ -125,12 +125,7 @@ impl Word {
         clock: &VectorClock,
         local: &mut Local,
     ) {
-        let kind = match (WRITE, ATOMIC) {
-            (false, false) => AccessKind::Read,
-            (true, false) => AccessKind::Write,
-            (false, true) => AccessKind::AtomicRead,
-            (true, true) => AccessKind::AtomicWrite,
-        };
+        let kind = AccessKind::new(WRITE, ATOMIC);
         let access = Cell::new(stamp, kind, bytes);
         let mut slots = Slots::load(self, self.pair().write.get());
         if !slots.belong_to(access) {

@@ -137,6 +137,13 @@ impl CallStack {
             .map_or(0, |index| index + 1)
     }
 
+    /// Whether the `logged` frames that the history knows are still there, and no others.
+    #[inline(always)]
+    pub(crate) fn are_as_logged(&self, logged: usize) -> bool {
+        let top = self.frames.get(logged.wrapping_sub(1));
+        self.depth == logged && top.is_some_and(|frame| frame & LOGGED != 0)
+    }
+
     /// How many of the `logged` frames that the history knows are still there.
     #[inline(always)]
     pub(crate) fn still_logged(&self, logged: usize) -> usize {

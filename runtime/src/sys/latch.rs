@@ -52,6 +52,7 @@ impl Backoff {
 }
 
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Latched<T> {
     state: AtomicU64,
     /// 0 while the record belongs to no address.
@@ -69,32 +70,44 @@ impl<T> Latched<T> {
     }
 
     /// Locks the record if it belongs to `address`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lock_at(&self, address: usize) -> Option<Held<'_, T>> {
-        let held = self.lock();
-        (self.address() == address).then_some(held)
+        Some(self.lock()).filter(|_| self.address() == address)
     }
 
-    #[inline]
+    /// The same, unless that would wait.
+    #[inline(always)]
+    pub(crate) fn try_lock_at(&self, address: usize) -> Option<Held<'_, T>> {
+        self.try_lock().filter(|_| self.address() == address)
+    }
+
+    #[inline(always)]
+    fn try_lock(&self) -> Option<Held<'_, T>> {
+        let seen = self.state.load(Ordering::Relaxed);
+        let unlocks = seen / ONE_UNLOCK * ONE_UNLOCK;
+        let held = unlocks | u64::from(GENERATION.load(Ordering::Relaxed));
+        let take =
+            || (self.state).compare_exchange(seen, held, Ordering::Acquire, Ordering::Relaxed);
+        (seen != held && take().is_ok()).then(|| Held {
+            record: self,
+            unlocks,
+        })
+    }
+
+    #[inline(always)]
     pub(crate) fn lock(&self) -> Held<'_, T> {
-        let generation = GENERATION.load(Ordering::Relaxed);
+        self.try_lock().unwrap_or_else(|| self.wait_for_lock())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wait_for_lock(&self) -> Held<'_, T> {
         let mut backoff = Backoff::default();
         loop {
-            let seen = self.state.load(Ordering::Relaxed);
-            let unlocks = seen / ONE_UNLOCK * ONE_UNLOCK;
-            let held = unlocks | u64::from(generation);
-            if seen != held
-                && self
-                    .state
-                    .compare_exchange(seen, held, Ordering::Acquire, Ordering::Relaxed)
-                    .is_ok()
-            {
-                return Held {
-                    record: self,
-                    unlocks,
-                };
-            }
             backoff.wait();
+            if let Some(held) = self.try_lock() {
+                return held;
+            }
         }
     }
 

@@ -68,3 +68,15 @@ pub(crate) unsafe fn discard(bytes: Range<usize>) -> bool {
     pages.is_empty()
         || unsafe { mm::madvise(pages.start as *mut _, pages.len(), Advice::LinuxDontNeed) }.is_ok()
 }
+
+/// Has the kernel back `pages` now, in one call. Before Linux 5.14 that does nothing.
+pub(crate) fn populate(pages: Range<usize>) {
+    // SAFETY: the advice changes no contents, and may fail harmlessly.
+    let _ = unsafe {
+        mm::madvise(
+            pages.start as *mut _,
+            pages.len(),
+            Advice::LinuxPopulateWrite,
+        )
+    };
+}

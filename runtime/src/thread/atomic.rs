@@ -2,11 +2,13 @@
 //! together. A load that has nothing to learn takes no lock, and an address that nothing was ever
 //! released to has no object.
 
-use racewarden_engine::{AccessKind, Atomic, LoadOrder, Order, StoreOrder};
+use std::ops::Range;
+
+use racewarden_engine::{Atomic, LoadOrder, Order, StoreOrder};
 use racewarden_report::raw::Action;
 
 use super::{Step, Thread};
-use crate::shadow::Object;
+use crate::shadow::{HeldObject, Object};
 use crate::stacks::Site;
 
 impl Thread {
@@ -20,22 +22,31 @@ impl Thread {
         load: impl Fn() -> T,
     ) -> T {
         let owner = self.before_atomic(site, address, false);
+        // A release makes its object before it stores, so this value needs none if there is none yet.
+        let early = load();
         let unlocked = match Object::find(address) {
-            None => Some(load()).filter(|_| Object::find(address).is_none()),
+            None => Some(early),
             Some(object) => object
                 .peek(address, &load)
                 .filter(|(_, summary)| self.clocks.has_observed(*summary, order))
                 .map(|(value, _)| value),
         };
         let value = unlocked.unwrap_or_else(|| {
-            let mut object = Object::lock(address, &mut self.shadow);
-            self.in_each_order(&mut object, address, owner.is_lock(), Step::Load(order));
+            let _object = self.learn_from(address, owner.is_lock(), order);
             load()
         });
-        self.atomic_read(site, address, size_of::<T>());
+        self.atomic_access::<false>(site, address, size_of::<T>());
         self.report_conflicts(site, address, size_of::<T>(), Action::AtomicRead);
         self.after_atomic_load(address, owner);
         value
+    }
+
+    /// Takes the step of a load, and keeps the object locked for the load itself.
+    #[inline(never)]
+    fn learn_from(&mut self, address: usize, passes_lock: bool, order: LoadOrder) -> HeldObject {
+        let mut object = Object::lock(address, &mut self.shadow);
+        self.in_each_order(&mut object, address, passes_lock, Step::Load(order));
+        object
     }
 
     /// A load of an older store, which had `released` this to happens-before and to the lockset
@@ -69,9 +80,9 @@ impl Thread {
     ) {
         let owner = self.before_atomic(site, address, order.releases());
         // Once the value is out, another thread may free the memory. So the access comes first.
-        self.atomic_write(site, address, size);
-        if self.clocks.publishes(order) || Object::find(address).is_some() {
-            let mut object = Object::lock(address, &mut self.shadow);
+        self.atomic_access::<true>(site, address, size);
+        let publishes = self.clocks.publishes(order);
+        if let Some(mut object) = Object::lock_if(address, publishes, &mut self.shadow) {
             match object.keeps_releases {
                 true => {
                     self.in_each_order(&mut object, address, owner.is_lock(), Step::Modify(order))
@@ -92,54 +103,65 @@ impl Thread {
 
     /// `modify` gives the old value, as an error if it was a compare-exchange that failed.
     #[inline(always)]
-    pub(crate) fn atomic_modify<T>(
+    pub(crate) fn atomic_modify<T: Default>(
         &mut self,
         site: Site,
         address: usize,
         (order, on_failure): (Order, LoadOrder),
-        modify: impl FnOnce() -> Result<T, T>,
+        modify: impl Fn() -> Result<T, T>,
     ) -> Result<T, T> {
-        let owner = self.before_atomic(site, address, order.store().releases());
-        let lock = |thread: &mut Self| {
-            let needed = thread.clocks.publishes(order.store()) || Object::find(address).is_some();
-            needed.then(|| Object::lock(address, &mut thread.shadow))
-        };
-        let object = lock(self);
-        let outcome = modify();
+        let (mut old, orders) = (T::default(), (order.load(), order.store(), on_failure));
+        let has_written = self.modify_bytes(
+            site.pc,
+            address..address + size_of::<T>(),
+            orders,
+            &mut || {
+                let outcome = modify();
+                let has_written = outcome.is_ok();
+                old = outcome.unwrap_or_else(|seen| seen);
+                has_written
+            },
+        );
+        if has_written { Ok(old) } else { Err(old) }
+    }
+
+    /// The one copy that all operations of all sizes share. `modify` tells whether it has written.
+    #[inline(never)]
+    fn modify_bytes(
+        &mut self,
+        pc: usize,
+        bytes: Range<usize>,
+        (load, store, on_failure): (LoadOrder, StoreOrder, LoadOrder),
+        modify: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        let (site, address, size) = (Site::hook(pc), bytes.start, bytes.end - bytes.start);
+        let owner = self.before_atomic(site, address, store.releases());
+        let object = Object::lock_if(address, self.clocks.publishes(store), &mut self.shadow);
+        let has_written = modify();
         // The first release to the address may have come just before the operation.
-        let mut object = object.or_else(|| lock(self));
+        let mut object = object.or_else(|| Object::existing(address));
         if let Some(object) = &mut object {
-            let order = if outcome.is_ok() {
-                order.load()
-            } else {
-                on_failure
-            };
-            self.in_each_order(object, address, owner.is_lock(), Step::Load(order));
+            let step = Step::Load(if has_written { load } else { on_failure });
+            self.in_each_order(object, address, owner.is_lock(), step);
         }
-        let action = if outcome.is_ok() {
-            self.atomic_write(site, address, size_of::<T>());
-            if let Some(object) = &mut object {
-                self.in_each_order(
-                    object,
-                    address,
-                    owner.is_lock(),
-                    Step::Modify(order.store()),
-                );
-            }
-            Action::AtomicWrite
-        } else {
-            self.atomic_read(site, address, size_of::<T>());
-            Action::AtomicRead
-        };
-        drop(object);
-        if outcome.is_ok() && order.store().releases() {
+        if !has_written {
+            self.atomic_read(site, address, size);
+            drop(object);
+            self.report_conflicts(site, address, size, Action::AtomicRead);
+            return false;
+        }
+        self.atomic_access::<true>(site, address, size);
+        if let Some(mut object) = object {
+            self.in_each_order(&mut object, address, owner.is_lock(), Step::Modify(store));
+        }
+        if store.releases() {
             self.after_release();
         }
-        self.report_conflicts(site, address, size_of::<T>(), action);
-        if outcome.is_ok() && order.load().acquires() {
+        self.report_conflicts(site, address, size, Action::AtomicWrite);
+        if load.acquires() {
             self.after_atomic_acquire(site, address, owner);
         }
-        outcome
+        true
     }
 
     #[inline(always)]
@@ -152,16 +174,13 @@ impl Thread {
         if let Some(clocks) = self.unlocked_clocks() {
             clocks.fence(order);
         }
-        self.after_release();
+        if order.store().releases() {
+            self.after_release();
+        }
     }
 
     #[inline(never)]
     pub(super) fn atomic_read(&mut self, site: Site, address: usize, size: usize) {
-        self.record(site, address, size.min(16), AccessKind::AtomicRead);
-    }
-
-    #[inline(never)]
-    fn atomic_write(&mut self, site: Site, address: usize, size: usize) {
-        self.record(site, address, size.min(16), AccessKind::AtomicWrite);
+        self.atomic_access::<false>(site, address, size);
     }
 }

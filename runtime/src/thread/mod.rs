@@ -6,6 +6,7 @@ mod end;
 mod fiber;
 mod life;
 mod loan;
+mod miss;
 mod registry;
 mod start;
 mod sync;
@@ -17,11 +18,11 @@ use std::sync::atomic::{Ordering, compiler_fence};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 
-pub(crate) use access::{missed, read_write, unaligned};
 pub(crate) use end::{detached, forked, joined, report_leaks};
 pub(crate) use fiber::{Fiber, has_fibers};
 pub(crate) use life::has_had_company;
 pub(crate) use loan::{is_borrowed, lend, take_back};
+pub(crate) use miss::{missed, read_write, unaligned};
 pub(crate) use registry::{Identity, REGISTRY};
 pub(crate) use start::{Launch, adopt_main, find_own_state, notifications};
 pub(crate) use sync::Step;
@@ -73,9 +74,11 @@ impl Thread {
         identity: Arc<Identity>,
         history: Arc<crate::history::History>,
     ) -> Box<Self> {
+        // The leaf functions know nothing of locksets or recording.
+        let serves_leaves = locks.unlocked.is_none() && !crate::record::is_on();
         Box::new(Self {
             calls: CallStack::default(),
-            log: Log::new(history, options::get().history),
+            log: Log::new(history, options::get().history, serves_leaves),
             clocks,
             busy: true,
             forking: false,

@@ -48,6 +48,7 @@ impl Thread {
 
     #[inline(always)]
     pub(crate) fn uses_bytes(&mut self, site: Site, address: usize, size: usize) {
+        self.finish_rust_call();
         self.atomic_read(site, address, size);
         self.report_conflicts(site, address, size, Action::AtomicRead);
     }
