@@ -46,6 +46,10 @@ pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
     if !WRITE && first.is_constant() && second.is_none_or(|pair| pair.is_constant()) {
         return;
     }
+    // This comes first, as another thread's access can be missed between the pair's load and its store.
+    let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
+        return in_new_context::<WRITE, SIZE>(address, pc);
+    };
     let (access, clock) = (cell::<WRITE, SIZE>(thread, address), thread.clocks.clock());
     let Some(first) = first.renewal(access, clock) else {
         return quickly::<WRITE, SIZE>(address, pc, chunk);
@@ -53,9 +57,6 @@ pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
     let second = match second.map(|pair| pair.renewal(access, clock)) {
         Some(None) => return quickly::<WRITE, SIZE>(address, pc, chunk),
         second => second.flatten(),
-    };
-    let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
-        return in_new_context::<WRITE, SIZE>(address, pc);
     };
     thread.log.commit(&record);
     first.apply();
