@@ -89,7 +89,7 @@ extern "C" fn at_exit(_: *mut c_void) {
 }
 
 /// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 18] = [
+static LOCKS: [&dyn ForkLock; 19] = [
     &locks::GRAPH,
     &locks::frames::CATALOGUE,
     &report::REPORTER,
@@ -107,6 +107,7 @@ static LOCKS: [&dyn ForkLock; 18] = [
     &shadow::benign::RANGES,
     &crate::descriptors::sets::SETS,
     &crate::record::QUEUE,
+    &sys::walks::WALKS,
     &alloc::ARENA,
 ];
 

@@ -11,6 +11,7 @@ pub(crate) mod pool;
 pub(crate) mod real;
 pub(crate) mod switch;
 pub(crate) mod unloaded;
+pub(crate) mod walks;
 
 use std::ffi::c_int;
 use std::os::fd::AsFd;

@@ -55,8 +55,10 @@ pub(super) fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
     }
 
     let mut visit: Visitor<'_> = &mut visit;
-    // SAFETY: `step` gets the type of data that it expects.
-    unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
+    super::walks::WALKS.admit(|| {
+        // SAFETY: `step` gets the type of data that it expects.
+        unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
+    });
 }
 
 /// Every module, with an absolute path. Those that have been unloaded come last.
