@@ -66,7 +66,7 @@ pub(super) fn advance_to(moment: Nanos) {
     ELAPSED.fetch_max(moment, Ordering::Relaxed);
 }
 
-pub(super) fn real() -> Nanos {
+pub(crate) fn real() -> Nanos {
     let now = clock_gettime(ClockId::Monotonic);
     nanos(now.tv_sec, now.tv_nsec)
 }

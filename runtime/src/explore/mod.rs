@@ -18,7 +18,7 @@ mod turns;
 
 use racewarden_report::replay::{self, Token};
 
-pub(crate) use clock::{Limit, has_waited, now};
+pub(crate) use clock::{Limit, has_waited, now, real as real_time};
 pub(crate) use failure::{exits, fails, is_first_failure};
 pub(crate) use memory::{Operation, Stores, fence};
 pub(crate) use outside::{Monitor, Sight};

@@ -181,6 +181,15 @@ pub(crate) enum Sight {
 }
 
 impl Monitor {
+    /// A monitor that was asked for at the real time `asked_at`, however long ago that is. The
+    /// thread that asked may have been waiting outside ever since.
+    pub(crate) fn new(asked_at: Nanos) -> Self {
+        Self {
+            last_round: asked_at,
+            ..Self::default()
+        }
+    }
+
     /// How long until the next round. A program that has blocked once is likely to again.
     pub(crate) fn pause(&self) -> Timespec {
         timespec(
@@ -199,14 +208,9 @@ impl Monitor {
             (scheduler.holder, scheduler.pulse)
         };
         let last_round = std::mem::replace(&mut self.last_round, now);
-        let is_quiet = std::mem::replace(&mut self.pulse, pulse) == pulse && last_round != 0;
+        let is_quiet = std::mem::replace(&mut self.pulse, pulse) == pulse;
         if !is_quiet {
-            // The monitor itself starts a little after the step that starts it.
-            self.last_heard = if last_round == 0 {
-                now - MILLISECOND
-            } else {
-                last_round
-            };
+            self.last_heard = last_round;
             (self.processor_time, self.computed) = (None, 0);
         }
         match holder {

@@ -2,7 +2,7 @@
 //! does, so that the process still ends with that one.
 
 use std::ffi::c_void;
-use std::ptr::null_mut;
+use std::ptr::{null_mut, without_provenance_mut};
 use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -52,10 +52,9 @@ pub(crate) fn start() {
     if STATE.load(Ordering::Relaxed) == ABSENT && change_state(ABSENT, WATCHING) {
         // The new thread inherits the mask that blocks every signal.
         report::unobserved(|| {
-            let mut handle = 0;
-            // SAFETY: `watch` takes no argument.
-            match unsafe { libc::pthread_create(&mut handle, std::ptr::null(), watch, null_mut()) }
-            {
+            let (mut handle, now) = (0, without_provenance_mut(explore::real_time() as usize));
+            // SAFETY: `watch` takes its argument as a number.
+            match unsafe { libc::pthread_create(&mut handle, std::ptr::null(), watch, now) } {
                 0 => HANDLE.store(handle, Ordering::Release),
                 _ => report::warn_later(Warning::NoWatchdog),
             }
@@ -119,7 +118,7 @@ pub(super) fn blocked_threads() -> Vec<Blocked> {
     blocked.collect()
 }
 
-extern "C" fn watch(_: *mut c_void) -> *mut c_void {
+extern "C" fn watch(asked_at: *mut c_void) -> *mut c_void {
     thread::stand_aside();
     KERNEL_ID.store(
         rustix::thread::gettid().as_raw_nonzero().get(),
@@ -127,7 +126,7 @@ extern "C" fn watch(_: *mut c_void) -> *mut c_void {
     );
     let _ = rustix::thread::set_name(c"racewarden");
     let mut detector = Detector::default();
-    let mut monitor = explore::is_on().then(Monitor::default);
+    let mut monitor = explore::is_on().then(|| Monitor::new(asked_at.addr() as u64));
     let mut last_look = Instant::now();
     loop {
         let pause = monitor.as_ref().map_or(ROUND, Monitor::pause);

@@ -82,6 +82,28 @@ int main(void) {
 }
 
 #[test]
+fn a_poll_takes_its_time_however_late_the_monitor_starts() {
+    let source = r#"
+#include <assert.h>
+#include <poll.h>
+#include <sys/prctl.h>
+#include <time.h>
+int main(void) {
+  struct timespec start, end;
+  // The first reading of a clock starts the monitor, which inherits this slack for its sleeps.
+  prctl(PR_SET_TIMERSLACK, 30000000);
+  clock_gettime(CLOCK_MONOTONIC, &start);
+  prctl(PR_SET_TIMERSLACK, 1);
+  poll(0, 0, 150);
+  clock_gettime(CLOCK_MONOTONIC, &end);
+  assert((end.tv_sec - start.tv_sec) * 1000000000 + end.tv_nsec - start.tv_nsec >= 150000000);
+}"#;
+    build("late.c", source)
+        .sh("racewarden run --explore 3 -- ./a.out")
+        .ok();
+}
+
+#[test]
 fn a_replay_that_something_outside_leads_astray_says_so() {
     let source = r#"
 #include <stdatomic.h>
