@@ -50,12 +50,11 @@ impl AccessKind {
     /// The kind with these two properties.
     #[inline(always)]
     pub const fn new(is_write: bool, is_atomic: bool) -> Self {
-        match (is_write, is_atomic) {
-            (false, false) => Self::Read,
-            (false, true) => Self::AtomicRead,
-            (true, false) => Self::Write,
-            (true, true) => Self::AtomicWrite,
-        }
+        // A table, as a branch on the kinds of a trace's events cannot be predicted.
+        [
+            [Self::Read, Self::AtomicRead],
+            [Self::Write, Self::AtomicWrite],
+        ][is_write as usize][is_atomic as usize]
     }
 }
 

@@ -56,6 +56,7 @@ impl<S: Copy> LockSet<S> {
         Some(self.holds()[index].mode)
     }
 
+    #[inline(never)]
     fn excludes(&self, other: &Self) -> bool {
         self.holds().iter().any(|hold| {
             other
@@ -64,15 +65,25 @@ impl<S: Copy> LockSet<S> {
         })
     }
 
+    #[inline(always)]
+    fn is_same(&self, other: &Self) -> bool {
+        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    }
+
     /// Whether `other` excludes every set that this one does.
+    #[inline(always)]
     fn is_within(&self, other: &Self) -> bool {
+        self.0.is_none() || self.is_same(other) || self.is_each_within(other)
+    }
+
+    #[inline(never)]
+    fn is_each_within(&self, other: &Self) -> bool {
         let as_strong = |hold: &Hold<S>, mode| mode == LockMode::Exclusive || mode == hold.mode;
-        std::ptr::eq(self.holds(), other.holds())
-            || self.holds().iter().all(|hold| {
-                other
-                    .mode_of(hold)
-                    .is_some_and(|mode| as_strong(hold, mode))
-            })
+        (self.holds().iter()).all(|hold| {
+            other
+                .mode_of(hold)
+                .is_some_and(|mode| as_strong(hold, mode))
+        })
     }
 
     fn common(&self, other: &Self) -> Self {
@@ -105,8 +116,9 @@ impl<S, W> Default for Discipline<S, W> {
     }
 }
 
-impl<S: Copy, W> Discipline<S, W> {
+impl<S: Copy, W: PartialEq> Discipline<S, W> {
     /// Checks and remembers an access that is made under `locks`, by a thread at `clock`.
+    #[inline(always)]
     pub fn access(
         &mut self,
         cell: Cell,
@@ -115,46 +127,74 @@ impl<S: Copy, W> Discipline<S, W> {
         place: impl FnOnce() -> W,
         mut violation: impl FnMut(&Guarded<S, W>),
     ) {
-        if self
-            .0
-            .iter()
-            .any(|old| old.cell.includes(cell) && old.locks.is_within(locks))
-        {
+        let known = self.0.as_slice();
+        if (known.iter()).any(|old| old.cell.includes(cell) && old.locks.is_within(locks)) {
             return;
         }
-        for old in &self.0 {
+        for old in known {
             if old.cell.races_with(cell, clock) && !old.locks.excludes(locks) {
                 violation(old);
             }
         }
-        let mut locks = locks.clone();
-        let own = || {
-            self.0
-                .iter()
-                .filter(|old| old.cell.thread() == cell.thread())
-        };
-        let is_crowded = own().count() >= ACCESSES_PER_THREAD;
-        let is_like = |old: &&Guarded<S, W>| {
-            old.cell.kind() == cell.kind() && old.cell.bytes() == cell.bytes()
-        };
-        if let Some(last) = own()
-            .rfind(is_like)
-            .filter(|last| is_crowded || last.cell == cell)
-            && !locks.is_within(&last.locks)
-        {
-            locks = locks.common(&last.locks);
-        }
-        self.0.retain(|old| {
-            if old.cell.precedes(cell, clock) && locks.is_within(&old.locks) {
-                old.cell = old.cell.outlasting(cell);
+        let refined = locks.0.is_some().then(|| self.refined(cell, locks));
+        let locks = refined.as_ref().and_then(Option::as_ref).unwrap_or(locks);
+        self.remember(cell, locks, clock, place());
+    }
+
+    /// The locks that an access has in common with its thread's last of the kind, if those are fewer.
+    #[inline(never)]
+    fn refined(&self, cell: Cell, locks: &LockSet<S>) -> Option<LockSet<S>> {
+        let own = || (self.0.iter()).filter(|old| old.cell.thread() == cell.thread());
+        let last = own()
+            .filter(|old| old.cell.kind() == cell.kind() && old.cell.bytes() == cell.bytes())
+            .max_by_key(|old| old.cell.stamp())?;
+        (!locks.is_within(&last.locks)
+            && (last.cell == cell || own().count() >= ACCESSES_PER_THREAD))
+            .then(|| locks.common(&last.locks))
+    }
+
+    /// Adds an access, in the room of one that it outdates or continues if there is one.
+    #[inline(always)]
+    fn remember(&mut self, cell: Cell, locks: &LockSet<S>, clock: &VectorClock, place: W) {
+        let (mut place, mut has_gaps) = (Some(place), false);
+        for old in self.0.as_mut_slice() {
+            if !old.cell.precedes(cell, clock) || !locks.is_within(&old.locks) {
+                continue;
             }
-            !old.cell.is_empty()
-        });
-        self.0.push(Guarded {
-            cell,
-            locks,
-            place: place(),
-        });
+            // Under locks the bytes stay apart, as each may be refined by itself.
+            if old.locks.0.is_none()
+                && old.cell.merges_with(cell)
+                && place.take_if(|place| *place == old.place).is_some()
+            {
+                old.cell = old.cell.merged(cell);
+                continue;
+            }
+            old.cell = old.cell.outlasting(cell);
+            if !old.cell.is_empty() {
+            } else if let Some(place) = place.take() {
+                (old.cell, old.place) = (cell, place);
+                if !old.locks.is_same(locks) {
+                    old.locks = locks.clone();
+                }
+            } else {
+                has_gaps = true;
+            }
+        }
+        if has_gaps || place.is_some() {
+            self.rearrange(place.map(|place| Guarded {
+                cell,
+                locks: locks.clone(),
+                place,
+            }));
+        }
+    }
+
+    #[inline(never)]
+    fn rearrange(&mut self, new: Option<Guarded<S, W>>) {
+        self.0.retain(|old| !old.cell.is_empty());
+        if let Some(new) = new {
+            self.0.push(new);
+        }
     }
 }
 

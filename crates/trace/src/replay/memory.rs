@@ -85,6 +85,27 @@ impl Memory {
             && (self.racy.existing_word(address)).is_some_and(|firsts| *firsts != 0)
     }
 
+    /// Deals with an access within one word, if it finds nothing and only replaces a cell.
+    #[inline(always)]
+    fn try_quietly(
+        &mut self,
+        event: &Event,
+        access: Cell,
+        locks: LockList,
+        clock: &VectorClock,
+        has_blocks: bool,
+    ) -> bool {
+        let place = Place {
+            at: event.at,
+            locks,
+        };
+        self.skips(event.target)
+            || (self.pasts.existing_word(event.target)).is_some_and(|Word(past)| {
+                (!has_blocks || is_written([past.last_write()], access))
+                    && past.try_replacing(access, place, clock)
+            })
+    }
+
     pub(super) fn excuse(&mut self, bytes: Range<u64>) {
         let benign = self.benign.get_or_insert_default();
         benign.each(bytes, |_, covered, excused| *excused |= covered.0);
@@ -125,9 +146,7 @@ fn is_access(event: &Event) -> bool {
 
 #[inline(always)]
 pub(super) fn kind_of(event: &Event) -> AccessKind {
-    use AccessKind::{AtomicRead, AtomicWrite, Read, Write};
-    const KINDS: [[AccessKind; 2]; 2] = [[Read, AtomicRead], [Write, AtomicWrite]];
-    KINDS[usize::from(event.op == Op::Write)][usize::from(event.flags.has(Flags::ATOMIC))]
+    AccessKind::new(event.op == Op::Write, event.flags.has(Flags::ATOMIC))
 }
 
 /// One access, as it goes through its words.
@@ -191,18 +210,7 @@ impl Replay {
             && event.thread == first.thread
             && !self.objects.may_lie_in_word(event.target)
             && let Some(access) = short_cell(event, stamp, kind_of(event))
-            && (self.memory.skips(event.target)
-                || (self.memory.pasts.existing_word(event.target)).is_some_and(|Word(past)| {
-                    (!has_blocks || is_written([past.last_write()], access))
-                        && past.try_replacing(
-                            access,
-                            Place {
-                                at: event.at,
-                                locks,
-                            },
-                            clock,
-                        )
-                }))
+            && (self.memory).try_quietly(event, access, locks, clock, has_blocks)
         {
             self.memory.fetch(events.get(count + AHEAD));
             count += 1;
@@ -210,12 +218,7 @@ impl Replay {
         count
     }
 
-    /// Checks and remembers a read or a write of a thread that is ready.
-    pub(super) fn plain_access(&mut self, event: &Event, names: &Names) {
-        self.access(event, kind_of(event), names);
-    }
-
-    /// The same for any access.
+    /// Checks and remembers an access of a thread that is ready.
     #[inline(never)]
     pub(super) fn access(&mut self, event: &Event, kind: AccessKind, names: &Names) {
         let (bytes, skips) = (

@@ -93,7 +93,7 @@ impl Replay {
             self.resume(event.thread, names)?;
         }
         match event.op {
-            Op::Read | Op::Write => self.plain_access(event, names),
+            Op::Read | Op::Write => self.access(event, memory::kind_of(event), names),
             Op::Load | Op::Store | Op::Rmw => self.atomic(event, names),
             Op::Acquire => self.acquire(event),
             Op::Release => self.release(event, event.flags.has(Flags::REPLACES)),
