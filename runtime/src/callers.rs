@@ -77,7 +77,7 @@ pub(crate) fn forget_modules() {
 /// Whether the accesses that the call at `site` makes go unchecked.
 #[inline(always)]
 pub(crate) fn is_ignored(site: Site) -> bool {
-    IGNORING.is_on() && site.via != Via::HOOK && is_ignored_caller(site.pc)
+    site.via != Via::HOOK && IGNORING.is_on() && is_ignored_caller(site.pc)
 }
 
 #[cold]

@@ -50,6 +50,12 @@ impl Stamp {
         Epoch((self.0 >> Self::EPOCH_SHIFT) as u32)
     }
 
+    /// The same thread's next epoch.
+    #[inline(always)]
+    pub(crate) const fn next(self) -> Self {
+        Self(self.0 + (1 << Self::EPOCH_SHIFT))
+    }
+
     /// The stamp as one word.
     #[inline(always)]
     pub const fn to_bits(self) -> u64 {

@@ -106,7 +106,8 @@ pub struct Guarded<S, W> {
     pub place: W,
 }
 
-/// What the analysis remembers of one word or variable.
+/// What the analysis remembers of one word or variable, in any order. An entry with an empty cell is
+/// room for the next.
 #[derive(Clone, Debug)]
 pub struct Discipline<S, W>(SmallVec<[Guarded<S, W>; 2]>);
 
@@ -125,16 +126,18 @@ impl<S: Copy, W: PartialEq> Discipline<S, W> {
         locks: &LockSet<S>,
         clock: &VectorClock,
         place: impl FnOnce() -> W,
-        mut violation: impl FnMut(&Guarded<S, W>),
+        violation: impl FnMut(&Guarded<S, W>),
     ) {
-        let known = self.0.as_slice();
-        if (known.iter()).any(|old| old.cell.includes(cell) && old.locks.is_within(locks)) {
-            return;
-        }
-        for old in known {
-            if old.cell.races_with(cell, clock) && !old.locks.excludes(locks) {
-                violation(old);
+        let mut has_race = false;
+        for old in self.0.as_slice() {
+            if old.cell.includes(cell) && old.locks.is_within(locks) {
+                return;
             }
+            has_race |= old.cell.races_with(cell, clock);
+        }
+        if has_race {
+            let racing = self.0.iter().filter(|old| old.cell.races_with(cell, clock));
+            (racing.filter(|old| !old.locks.excludes(locks))).for_each(violation);
         }
         let refined = locks.0.is_some().then(|| self.refined(cell, locks));
         let locks = refined.as_ref().and_then(Option::as_ref).unwrap_or(locks);
@@ -153,47 +156,38 @@ impl<S: Copy, W: PartialEq> Discipline<S, W> {
             .then(|| locks.common(&last.locks))
     }
 
-    /// Adds an access, in the room of one that it outdates or continues if there is one.
+    /// Adds an access, in the room of one that it continues or that is outdated if there is one.
     #[inline(always)]
     fn remember(&mut self, cell: Cell, locks: &LockSet<S>, clock: &VectorClock, place: W) {
-        let (mut place, mut has_gaps) = (Some(place), false);
+        let (mut is_merged, mut room) = (false, None);
         for old in self.0.as_mut_slice() {
-            if !old.cell.precedes(cell, clock) || !locks.is_within(&old.locks) {
-                continue;
-            }
             // Under locks the bytes stay apart, as each may be refined by itself.
-            if old.locks.0.is_none()
-                && old.cell.merges_with(cell)
-                && place.take_if(|place| *place == old.place).is_some()
+            if old.cell.merges_with(cell)
+                && (locks.0.is_none() && old.locks.0.is_none())
+                && old.place == place
             {
-                old.cell = old.cell.merged(cell);
+                (old.cell, is_merged) = (old.cell.merged(cell), true);
                 continue;
             }
-            old.cell = old.cell.outlasting(cell);
-            if !old.cell.is_empty() {
-            } else if let Some(place) = place.take() {
-                (old.cell, old.place) = (cell, place);
-                if !old.locks.is_same(locks) {
-                    old.locks = locks.clone();
-                }
-            } else {
-                has_gaps = true;
+            if old.cell.precedes(cell, clock) && locks.is_within(&old.locks) {
+                old.cell = old.cell.outlasting(cell);
+            }
+            if old.cell.is_empty() && room.is_none() {
+                room = Some(old);
             }
         }
-        if has_gaps || place.is_some() {
-            self.rearrange(place.map(|place| Guarded {
-                cell,
-                locks: locks.clone(),
-                place,
-            }));
-        }
-    }
-
-    #[inline(never)]
-    fn rearrange(&mut self, new: Option<Guarded<S, W>>) {
-        self.0.retain(|old| !old.cell.is_empty());
-        if let Some(new) = new {
-            self.0.push(new);
+        match room {
+            _ if is_merged => {}
+            Some(room) => {
+                (room.cell, room.place) = (cell, place);
+                if !room.locks.is_same(locks) {
+                    room.locks = locks.clone();
+                }
+            }
+            None => {
+                let locks = locks.clone();
+                self.0.push(Guarded { cell, locks, place });
+            }
         }
     }
 }
@@ -279,6 +273,24 @@ mod tests {
         main.spawn(ids.fresh().unwrap());
         variable.access(&main, Write, &[(1, Exclusive)]);
         assert_eq!(variable.access(&other, Write, &[(1, Exclusive)]), [1]);
+    }
+
+    #[test]
+    fn a_loop_over_bytes_takes_one_entry_and_each_byte_is_still_checked() {
+        let (_, mut main, mut ids) = setting();
+        let (other, none) = (main.spawn(ids.fresh().unwrap()), LockSet::<()>::default());
+        let byte = |thread: &ThreadClocks, at: u8| Cell::new(thread.stamp(), Write, Bytes(1 << at));
+        let mut word = Discipline::default();
+        for at in 0..7 {
+            word.access(byte(&main, at), &none, main.clock(), || 1, |_| panic!());
+        }
+        assert_eq!(word.0.len(), 1);
+        for at in 0..8 {
+            let mut found = Vec::new();
+            let note = |old: &Guarded<(), u32>| found.push(old.place);
+            word.access(byte(&other, at), &none, other.clock(), || 2, note);
+            assert_eq!(found, [1][..usize::from(at < 7)]);
+        }
     }
 
     #[test]

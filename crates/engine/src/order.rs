@@ -50,7 +50,7 @@ impl StoreOrder {
 impl Order {
     /// The order of the reading half.
     #[inline]
-    pub fn load(self) -> LoadOrder {
+    pub const fn load(self) -> LoadOrder {
         match self {
             Self::Relaxed | Self::Release => LoadOrder::Relaxed,
             Self::Acquire | Self::AcqRel => LoadOrder::Acquire,
@@ -60,7 +60,7 @@ impl Order {
 
     /// The order of the writing half.
     #[inline]
-    pub fn store(self) -> StoreOrder {
+    pub const fn store(self) -> StoreOrder {
         match self {
             Self::Relaxed | Self::Acquire => StoreOrder::Relaxed,
             Self::Release | Self::AcqRel => StoreOrder::Release,

@@ -170,7 +170,7 @@ impl ThreadClocks {
 
     #[inline(always)]
     fn tick(&mut self) {
-        self.stamp = Stamp::new(self.stamp.thread(), Epoch(self.stamp.epoch().0 + 1));
+        self.stamp = self.stamp.next();
         self.clock.renew(self.stamp);
     }
 }

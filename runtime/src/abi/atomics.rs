@@ -1,6 +1,7 @@
 //! Atomic operations and fences. Each hook performs its operation, at least as strongly as asked.
 
 use std::ffi::c_int;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::atomic::{compiler_fence, fence};
 
@@ -11,20 +12,45 @@ use crate::arch::stubs::hook_stub;
 use crate::arch::tls;
 use crate::explore::{self, Operation};
 use crate::stacks::Site;
-use crate::thread::Thread;
+use crate::thread::{Orders, Thread};
 
-/// Reads a `memory_order`. gcc sets higher bits for `__sync` builtins and lock elision.
+/// Each `memory_order`, by its code. Compilers treat consume as acquire.
+const ORDERS: [Order; 6] = [
+    Order::Relaxed,
+    Order::Acquire,
+    Order::Acquire,
+    Order::Release,
+    Order::AcqRel,
+    Order::SeqCst,
+];
+
+/// The place of a `memory_order` in [`ORDERS`]. gcc sets higher bits for `__sync` builtins and lock
+/// elision.
+#[inline(always)]
+fn index(code: c_int) -> usize {
+    match crate::options::FORCES_SEQ_CST.is_on() {
+        true => ORDERS.len() - 1,
+        false => usize::from(code as u8).min(ORDERS.len() - 1),
+    }
+}
+
 #[inline(always)]
 fn order(code: c_int) -> Order {
-    match code & 0xff {
-        _ if crate::options::FORCES_SEQ_CST.is_on() => Order::SeqCst,
-        0 => Order::Relaxed,
-        // Compilers treat consume as acquire.
-        1 | 2 => Order::Acquire,
-        3 => Order::Release,
-        4 => Order::AcqRel,
-        _ => Order::SeqCst,
-    }
+    ORDERS[index(code)]
+}
+
+/// The two halves of an order, from a table so that no branch depends on it.
+#[inline(always)]
+fn halves(code: c_int) -> (LoadOrder, StoreOrder) {
+    const HALVES: [(LoadOrder, StoreOrder); ORDERS.len()] = {
+        let (mut halves, mut index) = ([(LoadOrder::Relaxed, StoreOrder::Relaxed); _], 0);
+        while index < ORDERS.len() {
+            halves[index] = (ORDERS[index].load(), ORDERS[index].store());
+            index += 1;
+        }
+        halves
+    };
+    HALVES[index(code)]
 }
 
 #[inline(always)]
@@ -32,37 +58,92 @@ fn site() -> Site {
     Site::hook(tls::caller::get())
 }
 
+/// `operation` gives the old value, as an error if it was a compare-exchange that failed.
 #[inline(always)]
 fn modify<A, T: Default>(
     atomic: &A,
     success: c_int,
     failure: c_int,
     operation: impl Fn() -> Result<T, T>,
-) -> Result<T, T> {
+) -> T {
+    let mut old = T::default();
+    let mut operation = || {
+        let outcome = operation();
+        let has_written = outcome.is_ok();
+        old = outcome.unwrap_or_else(|seen| seen);
+        has_written
+    };
+    let address = std::ptr::from_ref(atomic) as usize;
     if explore::is_on() {
-        return modify_explored(atomic, success, failure, &{ operation });
+        modify_explored(atomic, success, failure, &mut operation);
+    } else {
+        modify_bytes(
+            address..address + size_of::<A>(),
+            success,
+            failure,
+            &mut operation,
+        );
     }
-    let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
-    let orders = (order(success), order(failure).load());
-    Thread::with(|thread| thread.atomic_modify(site, address, orders, &operation))
-        .unwrap_or_else(operation)
+    old
+}
+
+#[inline(always)]
+fn orders(success: c_int, failure: c_int) -> Orders {
+    let ((load, store), (on_failure, _)) = (halves(success), halves(failure));
+    Orders {
+        load,
+        store,
+        on_failure,
+    }
+}
+
+/// The one copy that all operations of all sizes share. `operation` tells whether it has written.
+#[inline(never)]
+fn modify_bytes(
+    bytes: Range<usize>,
+    success: c_int,
+    failure: c_int,
+    operation: &mut dyn FnMut() -> bool,
+) {
+    let (pc, orders) = (site().pc, orders(success, failure));
+    Thread::with(
+        #[inline(always)]
+        |thread| thread.atomic_modify(pc, bytes, orders, operation),
+    )
+    .unwrap_or_else(operation);
 }
 
 #[cold]
 #[inline(never)]
-fn modify_explored<A, T: Default>(
+fn modify_explored<A>(
     atomic: &A,
     success: c_int,
     failure: c_int,
-    operation: &dyn Fn() -> Result<T, T>,
-) -> Result<T, T> {
+    operation: &mut dyn FnMut() -> bool,
+) {
     let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
-    let (success, failure) = (order(success), order(failure).load());
-    let write =
-        |thread: &mut Thread| thread.atomic_modify(site, address, (success, failure), operation);
-    let step = step(site, atomic);
-    Thread::with(|thread| step.write(thread, (success.store(), failure), write))
-        .unwrap_or_else(operation)
+    let (step, orders) = (step(site, atomic), orders(success, failure));
+    let bytes = address..address + size_of::<A>();
+    let write = |thread: &mut Thread| modify_on(thread, site, bytes, orders, operation);
+    if Thread::with(|thread| step.write(thread, (orders.store, orders.on_failure), write)).is_none()
+    {
+        operation();
+    }
+}
+
+/// An error if it has not written.
+#[inline(never)]
+fn modify_on(
+    thread: &mut Thread,
+    site: Site,
+    bytes: Range<usize>,
+    orders: Orders,
+    operation: &mut dyn FnMut() -> bool,
+) -> Result<(), ()> {
+    thread
+        .atomic_modify(site.pc, bytes, orders, operation)
+        .then_some(())
+        .ok_or(())
 }
 
 /// Takes the step of an operation under exploration.
@@ -90,7 +171,7 @@ macro_rules! atomic_hooks {
             #[inline(always)]
             fn load_on(thread: &mut Thread, site: Site, atomic: &$atomic, code: c_int) -> $value {
                 let address = std::ptr::from_ref(atomic) as usize;
-                thread.atomic_load(site, address, order(code).load(), || atomic.load(SeqCst))
+                thread.atomic_load(site, address, halves(code).0, || atomic.load(SeqCst))
             }
 
             #[cold]
@@ -98,7 +179,7 @@ macro_rules! atomic_hooks {
             extern "C" fn load_explored(atomic: &$atomic, code: c_int) -> $value {
                 let site = site();
                 let step = step(site, atomic);
-                let load = |thread: &mut Thread| match step.load_stale(thread, order(code).load()) {
+                let load = |thread: &mut Thread| match step.load_stale(thread, halves(code).0) {
                     Some(bits) => bits as $value,
                     None => load_on(thread, site, atomic, code),
                 };
@@ -117,7 +198,7 @@ macro_rules! atomic_hooks {
 
             #[inline(always)]
             fn store_on(thread: &mut Thread, site: Site, atomic: &$atomic, value: $value, code: c_int) {
-                let (address, order) = (std::ptr::from_ref(atomic) as usize, order(code).store());
+                let (address, order) = (std::ptr::from_ref(atomic) as usize, halves(code).1);
                 let store = || match order {
                     StoreOrder::SeqCst => atomic.store(value, SeqCst),
                     _ => atomic.store(value, Release),
@@ -129,7 +210,7 @@ macro_rules! atomic_hooks {
             #[inline(never)]
             extern "C" fn store_explored(atomic: &$atomic, value: $value, code: c_int) {
                 let site = site();
-                let (step, orders) = (step(site, atomic), (order(code).store(), LoadOrder::Relaxed));
+                let (step, orders) = (step(site, atomic), (halves(code).1, LoadOrder::Relaxed));
                 let write = |thread: &mut Thread| {
                     store_on(thread, site, atomic, value, code);
                     Ok::<(), ()>(())
@@ -148,7 +229,7 @@ macro_rules! atomic_hooks {
                 atomic: &$atomic, expected: $value, new: $value, success: c_int, failure: c_int,
             ) -> $value {
                 let operation = move || atomic.compare_exchange(expected, new, SeqCst, SeqCst);
-                modify(atomic, success, failure, operation).unwrap_or_else(|seen| seen)
+                modify(atomic, success, failure, operation)
             }
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_compare_exchange_strong"), compare_exchange);
@@ -184,7 +265,7 @@ macro_rules! atomic_hooks {
             #[inline(never)]
             fn fails_spuriously(atomic: &$atomic, expected: $value, failure: c_int) -> bool {
                 let site = site();
-                let (step, orders) = (step(site, atomic), (StoreOrder::Relaxed, order(failure).load()));
+                let (step, orders) = (step(site, atomic), (StoreOrder::Relaxed, halves(failure).0));
                 let read = |thread: &mut Thread| Err::<(), _>(load_on(thread, site, atomic, failure));
                 let fail = |thread: &mut Thread| {
                     step.fails_spuriously(thread, expected.into()) && step.write(thread, orders, read).is_err()
@@ -196,7 +277,7 @@ macro_rules! atomic_hooks {
     (@modify $bits:literal, $atomic:ty, $value:ty: $($hook:ident $method:ident),*) => {$(
         hook_stub!(concat!("__tsan_atomic", $bits, "_", stringify!($hook)), $hook);
         extern "C" fn $hook(atomic: &$atomic, value: $value, code: c_int) -> $value {
-            modify(atomic, code, code, move || Ok(atomic.$method(value, SeqCst))).unwrap_or_else(|old| old)
+            modify(atomic, code, code, move || Ok(atomic.$method(value, SeqCst)))
         }
     )*};
 }

@@ -20,6 +20,9 @@ const FIXED_WORDS: usize = 8;
 /// Up to this many new calls are logged with no count of the room that they take.
 const FEW_CALLS: usize = 8;
 
+/// One more than the returns that a `Call` or a `Base` can carry.
+const MOST_RETURNS: usize = SMALL_LIMIT / 2;
+
 /// Ends each segment, and is all of the segment of a log that has none yet.
 static FULL: AtomicU64 = AtomicU64::new(1);
 
@@ -180,7 +183,19 @@ impl Log {
     /// [serves leaves](Self::serves_leaves).
     #[inline(always)]
     pub(crate) fn rebase(&mut self, epoch: Epoch, calls: &mut CallStack, pc: usize) {
-        let mut out = self.log_context(epoch, calls);
+        let out = self.log_context(epoch, calls);
+        self.log_base(out, pc);
+    }
+
+    /// The same if little has changed. It tells whether it has, and calls nothing.
+    #[inline(always)]
+    pub(crate) fn try_rebase(&mut self, epoch: Epoch, calls: &mut CallStack, pc: usize) -> bool {
+        let out = self.try_log_context(epoch, calls);
+        out.map(|out| self.log_base(out, pc)).is_some()
+    }
+
+    #[inline(always)]
+    fn log_base(&mut self, mut out: Writer, pc: usize) {
         self.overhead += isize::from(out.returns == 0) - isize::from(out.ticks);
         out.put(Record::Base {
             pc,
@@ -224,7 +239,20 @@ impl Log {
     /// Logs the context, the site and an encoded record, and leaves room for one more.
     #[inline(never)]
     fn at_site(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, word: u64) {
-        let mut out = self.log_context(epoch, calls);
+        match self.try_log_context(epoch, calls) {
+            Some(out) => self.log_site(out, calls, site, word),
+            None => self.at_site_afar(epoch, calls, site, word),
+        }
+    }
+
+    #[inline(never)]
+    fn at_site_afar(&mut self, epoch: Epoch, calls: &mut CallStack, site: Site, word: u64) {
+        let out = self.log_context(epoch, calls);
+        self.log_site(out, calls, site, word);
+    }
+
+    #[inline(always)]
+    fn log_site(&mut self, mut out: Writer, calls: &CallStack, site: Site, word: u64) {
         if out.returns != 0 {
             out.put(Record::CallsKept(calls.len()));
         }
@@ -236,6 +264,24 @@ impl Log {
         self.base = base_at(site.pc) & self.base_mask;
     }
 
+    /// Does what [`log_context`](Self::log_context) would, if there has been no more than some
+    /// returns, one call and one release.
+    #[inline(always)]
+    fn try_log_context(&mut self, epoch: Epoch, calls: &mut CallStack) -> Option<Writer> {
+        let rise = epoch.0.wrapping_sub(self.epoch.0);
+        (rise <= 1 && !self.has_lock_news && self.is_roomy()).then_some(())?;
+        let kept = calls.nearly_as_logged(self.logged_calls)?;
+        let mut out = Writer::at(self.next);
+        (out.returns, out.ticks) = (self.logged_calls - kept, rise == 1);
+        (out.returns < MOST_RETURNS).then_some(())?;
+        (self.epoch, self.logged_calls) = (epoch, calls.depth());
+        if let Some(pc) = calls.log_top(kept) {
+            let returns = std::mem::take(&mut out.returns);
+            out.put(Record::Call { pc, returns });
+        }
+        Some(out)
+    }
+
     /// Logs all changes but the last returns, and leaves room for an access.
     #[inline(always)]
     fn log_context(&mut self, epoch: Epoch, calls: &mut CallStack) -> Writer {
@@ -243,14 +289,12 @@ impl Log {
             self.catch_up(epoch, calls);
         }
         let mut out = Writer::at(self.next);
-        if !calls.are_as_logged(self.logged_calls) {
-            let kept = calls.still_logged(self.logged_calls);
-            if calls.len() - kept <= FEW_CALLS && self.logged_calls - kept < SMALL_LIMIT / 2 {
-                self.log_calls(calls, kept, &mut out);
-            } else {
-                self.log_many_calls(epoch, calls);
-                out = Writer::at(self.next);
-            }
+        let kept = calls.still_logged(self.logged_calls);
+        if calls.len() - kept <= FEW_CALLS && self.logged_calls - kept < MOST_RETURNS {
+            self.log_calls(calls, kept, &mut out);
+        } else {
+            self.log_many_calls(epoch, calls);
+            out = Writer::at(self.next);
         }
         let rise = epoch
             .0

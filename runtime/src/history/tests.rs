@@ -115,7 +115,9 @@ impl Logger {
                 .long(self.epoch, &mut self.calls, Site::hook(pc), access);
             return access;
         }
-        if self.log.prepare(access.address, size, write, pc).is_none() {
+        if self.log.prepare(access.address, size, write, pc).is_none()
+            && !self.log.try_rebase(self.epoch, &mut self.calls, pc)
+        {
             self.log.rebase(self.epoch, &mut self.calls, pc);
         }
         let record = self.log.prepare(access.address, size, write, pc).unwrap();

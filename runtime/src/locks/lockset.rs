@@ -5,12 +5,12 @@
 //! needs a signal depends on timing alone, so it orders like one. So does a lock inside a channel.
 
 use racewarden_engine::lockset::{self, Guarded, LockSet};
-use racewarden_engine::{AccessKind, Cell, LoadOrder, Stamp, StoreOrder, ThreadClocks};
+use racewarden_engine::{AccessKind, Bytes, Cell, LoadOrder, Stamp, StoreOrder, ThreadClocks};
 
 use super::LockSite;
 use super::frames::{self, Frame};
-use crate::history::{Access, action_of};
-use crate::shadow::{self, HeldObject, Object};
+use crate::history::Access;
+use crate::shadow::{self, HeldObject, Object, Word};
 use crate::stacks::{Site, StackId};
 use crate::thread::Thread;
 use crate::{options, report};
@@ -27,14 +27,17 @@ const RECENT_SETS: usize = 256;
 pub(crate) struct Unlocked {
     pub clocks: ThreadClocks,
     /// By the digest of their holds.
-    recent: Vec<(u64, LockSet<LockSite>)>,
+    recent: [(u64, LockSet<LockSite>); RECENT_SETS],
+    /// Those of the access being checked, each with its address.
+    violations: Vec<(usize, Violation)>,
 }
 
 impl Unlocked {
     fn boxed(clocks: ThreadClocks) -> Box<Self> {
         Box::new(Self {
             clocks,
-            recent: vec![Default::default(); RECENT_SETS],
+            recent: std::array::from_fn(|_| Default::default()),
+            violations: Vec::new(),
         })
     }
 
@@ -87,61 +90,70 @@ impl Thread {
         self.make_monitor(held.unwrap_or(self.locks.last_released));
     }
 
-    /// Checks a plain access that is no data race.
-    #[cold]
-    #[inline(never)]
-    pub(crate) fn check_locksets(
+    /// Checks a plain access, if the analysis is on. One that is a data race is only remembered.
+    #[inline(always)]
+    pub(crate) fn check_locksets<const WRITE: bool>(
         &mut self,
         site: Site,
-        address: usize,
-        size: usize,
-        kind: AccessKind,
+        access: Access,
+        words: impl Iterator<Item = (Word, Bytes)>,
     ) {
-        let access = Access {
-            address,
-            size,
-            action: action_of(kind),
-        };
-        let stack = self.stack_id(site);
-        let Some(Unlocked { clocks, recent }) = self.locks.unlocked.as_deref_mut() else {
+        let Some(Unlocked {
+            clocks,
+            recent,
+            violations,
+        }) = self.locks.unlocked.as_deref_mut()
+        else {
             return;
         };
         let holds = self.log.holds();
         let (digest, locks) = &mut recent[holds.digest() as usize % RECENT_SETS];
         if *digest != holds.digest() {
+            std::hint::cold_path();
             (*digest, *locks) = (holds.digest(), LockSet::of(holds));
         }
-        let is_race = self.shadow.conflicts.has_race();
-        let mut violations: Vec<(usize, Violation)> = Vec::new();
-        for (word, bytes) in shadow::words_of(shadow::mappable(address, size)) {
+        let (kind, mut stack) = (AccessKind::new(WRITE, false), None);
+        for (word, bytes) in words {
             let cell = Cell::new(clocks.stamp(), kind, bytes);
             word.discipline(&mut self.shadow).access(
                 cell,
                 locks,
                 clocks.clock(),
-                || stack,
-                |earlier| {
-                    if !is_race
-                        && !shadow::benign::covers(word.address(), earlier.cell.overlap(cell))
-                        && violations
-                            .iter()
-                            .all(|known| known.1.place != earlier.place)
-                    {
-                        violations.push((
-                            word.address() + earlier.cell.overlap(cell).lowest(),
-                            earlier.clone(),
-                        ));
-                    }
-                },
+                || *stack.get_or_insert_with(|| self.calls.intern(site, &mut self.depot)),
+                |earlier| note(violations, word.address(), cell, earlier),
             );
         }
+        if !violations.is_empty() {
+            let violations = std::mem::take(violations);
+            self.report_violations(site, access, violations);
+        }
+    }
+
+    #[cold]
+    fn report_violations(
+        &mut self,
+        site: Site,
+        access: Access,
+        violations: Vec<(usize, Violation)>,
+    ) {
         // parking_lot's queues have locks of their own, which are not counted as held.
         let is_parker = |&pc: &u64| frames::at(pc as usize).contains(&Frame::Parker);
-        if !violations.is_empty() && stack.frames().iter().any(is_parker) {
+        if self.shadow.conflicts.has_race() || self.stack_id(site).frames().iter().any(is_parker) {
             return;
         }
         for (address, earlier) in violations {
             report::lockset_violation(self, site, access, address, &earlier);
         }
+    }
+}
+
+/// Adds a violation in the `word` at this address, unless it is harmless or its place is known.
+#[cold]
+fn note(violations: &mut Vec<(usize, Violation)>, word: usize, cell: Cell, earlier: &Violation) {
+    let shared = earlier.cell.overlap(cell);
+    if !shadow::benign::covers(word, shared)
+        && violations.iter().all(|it| it.1.place != earlier.place)
+    {
+        violations.push((word + shared.lowest(), earlier.clone()));
     }
 }

@@ -20,6 +20,7 @@ pub(crate) use conditions::Binding;
 pub(crate) use facts::{Holder, LockFacts, Rules};
 pub(crate) use lockset::{Discipline, Unlocked, Violation};
 pub(crate) use order::{GRAPH, disown, finish};
+pub(crate) use owner::Owner;
 
 use crate::record::{self, Op};
 use crate::report;

@@ -4,7 +4,7 @@ use super::frames::{self, Family, Frame, Frames, Role};
 use crate::report::{self, Warning};
 
 /// The call into a lock type that an operation is part of.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) struct LockCall {
     pub(super) family: Family,
     pub(super) role: Role,
@@ -14,7 +14,7 @@ pub(crate) struct LockCall {
 }
 
 /// Whose an atomic operation is.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Owner {
     Program,
     /// The queues under parking_lot's types.

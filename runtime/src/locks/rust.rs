@@ -280,10 +280,16 @@ impl Thread {
             .filter(|&(_, frame)| self.calls.is_in(frame))
     }
 
+    /// Whether a slow path has begun, and its return has not been noticed.
+    #[inline(always)]
+    pub(crate) fn is_in_rust_call(&self) -> bool {
+        self.locks.rust.attempt.is_some()
+    }
+
     /// Notes the lock of a slow path that has returned.
     #[inline(always)]
     pub(crate) fn finish_rust_call(&mut self) {
-        if self.locks.rust.attempt.is_some() {
+        if self.is_in_rust_call() {
             self.finish_attempt();
         }
     }

@@ -24,10 +24,22 @@ fn recycle(record: &'static Record, local: &mut Local) {
 
 impl Word {
     /// Locks the word's record, making it if need be.
+    #[inline(always)]
     pub(crate) fn discipline(self, local: &mut Local) -> Held<'static, Discipline> {
+        let held = self.record().and_then(|it| it.try_lock_at(self.address()));
+        held.unwrap_or_else(|| self.discipline_slowly(local))
+    }
+
+    #[inline(always)]
+    fn record(self) -> Option<&'static Record> {
+        // SAFETY: the pointer is null or a record, and records are never freed.
+        unsafe { self.disciplines().load(Ordering::Acquire).as_ref() }
+    }
+
+    #[inline(never)]
+    fn discipline_slowly(self, local: &mut Local) -> Held<'static, Discipline> {
         loop {
-            // SAFETY: the pointer is null or a record, and records are never freed.
-            if let Some(record) = unsafe { self.disciplines().load(Ordering::Acquire).as_ref() } {
+            if let Some(record) = self.record() {
                 match record.lock_at(self.address()) {
                     Some(held) => return held,
                     None => continue,
@@ -35,15 +47,18 @@ impl Word {
             }
             self.use_page();
             let record = local.disciplines.take();
-            record.lock().give_to(self.address());
+            let held = record.lock();
+            held.give_to(self.address());
             let new = std::ptr::from_ref(record).cast_mut();
             if self
                 .disciplines()
                 .compare_exchange(null_mut(), new, Ordering::Release, Ordering::Relaxed)
-                .is_err()
+                .is_ok()
             {
-                recycle(record, local);
+                return held;
             }
+            drop(held);
+            recycle(record, local);
         }
     }
 }

@@ -1,9 +1,9 @@
 //! The first tier: the pair already stands for the access.
 //!
-//! This is `Cell::includes` in two instructions, which the access hooks have in assembly: `slot | (bytes ^ IGNORED) == pattern`. The `or`
-//! sets every bit that does not matter, so one comparison checks the thread, the epoch, the bytes
-//! and that the cell is not atomic. An access that leaves its word shifts a byte into the atomic
-//! bit, and so never hits.
+//! This is `Cell::includes` in two instructions, which the access hooks have in assembly:
+//! `slot | (bytes ^ IGNORED) == pattern`. The `or` sets every bit that does not matter, so one
+//! comparison checks the thread, the epoch, the bytes and that the cell is not atomic. An access that
+//! leaves its word shifts a byte into the atomic bit, and so never hits.
 
 use racewarden_engine::{Cell, Stamp, VectorClock};
 
@@ -20,6 +20,12 @@ const _: () = assert!(Cell::ATOMIC == Cell::BYTES + 1);
 #[inline(always)]
 pub(crate) fn pattern(stamp: Stamp) -> u64 {
     stamp.to_bits() | IGNORED
+}
+
+/// Whether the calling thread is still at `stamp`.
+#[inline(always)]
+pub(crate) fn is_current(stamp: Stamp) -> bool {
+    crate::arch::tls::hit_pattern::get() == pattern(stamp) as usize
 }
 
 impl Pair {

@@ -106,7 +106,7 @@ pub(crate) struct Word {
 impl Word {
     /// The word that holds `address`, which lies in `chunk`.
     #[inline(always)]
-    pub(crate) fn in_chunk(chunk: &'static Chunk, address: usize) -> Self {
+    fn in_chunk(chunk: &'static Chunk, address: usize) -> Self {
         let address = address / WORD_BYTES * WORD_BYTES;
         Self { chunk, address }
     }
@@ -138,11 +138,6 @@ impl Word {
     #[inline(always)]
     pub(crate) fn next(self) -> Option<Self> {
         (self.index() + 1 < CHUNK_WORDS).then(|| self.after(1))
-    }
-
-    #[inline(always)]
-    pub(crate) fn chunk(self) -> &'static Chunk {
-        self.chunk
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@
 //! | sheets | the reads of further concurrent readers, a private sheet each | `sheets` |
 //! | | each thread's accesses to an atomic that many keep using | `hot` |
 //!
-//! An access is tried against `hit`, then `quick`, `simple` and `update`.
+//! An access is tried against `hit`, then `renewal`, `quick`, `simple` and `update`.
 //!
 //! # Two threads at the same instant
 //!
@@ -26,6 +26,7 @@ mod map;
 mod objects;
 mod quick;
 mod range;
+mod renewal;
 mod sheets;
 mod side;
 mod simple;
@@ -39,11 +40,12 @@ use std::ops::Range;
 use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, VectorClock, WORD_BYTES};
 
 pub(crate) use disciplines::POOL as DISCIPLINE_POOL;
-pub(crate) use map::{CHUNK_BITS, CHUNKS, Chunk, Word, overlaps_shadow};
+pub(crate) use map::{CHUNK_BITS, CHUNKS, Pair, Word, overlaps_shadow};
 pub(crate) use objects::{
     Clocks, HeldObject, Object, POOL as OBJECT_POOL, address_of_key, annotation_key,
 };
 pub(crate) use range::{Afterwards, claim, discard, forget, mark_used, release};
+pub(crate) use renewal::Reading;
 pub(crate) use sheets::Sheets;
 pub(crate) use side::POOL as LIST_POOL;
 
@@ -230,10 +232,22 @@ impl Word {
     ) {
         let clock = thread.clock();
         if !self.try_lightly(access, clock, local, &mut log) {
-            self.update(access, clock, local, log);
-            if access.is_atomic() {
-                self.warm(access, clock, local);
-            }
+            self.access_heavily(access, clock, local, log);
+        }
+    }
+
+    /// Deals with an access that [`try_lightly`](Self::try_lightly) turned down.
+    #[inline(always)]
+    pub(crate) fn access_heavily(
+        self,
+        access: Cell,
+        clock: &VectorClock,
+        local: &mut Local,
+        log: impl FnMut(),
+    ) {
+        self.update(access, clock, local, log);
+        if access.is_atomic() {
+            self.warm(access, clock, local);
         }
     }
 }

@@ -191,14 +191,9 @@ impl Object {
         }
     }
 
-    /// Locks the object at `address` if it is the first of its word, and free.
     #[inline(always)]
     fn try_lock_first(address: usize) -> Option<HeldObject> {
-        let word = Word::existing(address)?;
-        let object = chain(word.objects().load(Ordering::Acquire)).next()?;
-        let is_ready = object.state.address() == address && word.pair().write.get().has(OBJECTS);
-        let state = is_ready.then(|| object.state.try_lock_at(address))??;
-        Some(HeldObject { object, state })
+        Word::existing(address)?.try_lock_first(address)
     }
 
     #[inline(never)]
@@ -250,6 +245,16 @@ impl Object {
 }
 
 impl Word {
+    /// Locks the object at `address` if it is the word's first, and free.
+    #[inline(always)]
+    pub(crate) fn try_lock_first(self, address: usize) -> Option<HeldObject> {
+        // SAFETY: a link is null or an object, and objects are never freed.
+        let object = unsafe { self.objects().load(Ordering::Acquire).as_ref() }?;
+        let is_ready = object.state.address() == address && self.pair().write.get().has(OBJECTS);
+        let state = is_ready.then(|| object.state.try_lock_at(address))??;
+        Some(HeldObject { object, state })
+    }
+
     /// Does nothing if the word's first object is not `head` any more.
     #[cold]
     fn add_object(self, address: usize, head: *mut Object, local: &mut Local) {

@@ -4,7 +4,6 @@
 use racewarden_engine::{Bytes, Cell, VectorClock};
 
 use super::Word;
-use super::map::Pair;
 use super::slot::{LISTED, LOCKED, MORE_READS, MORE_WRITES, OBJECTS, PRIVATE, SHEETS, Slot, Value};
 
 /// The one cell that stands for both the thread's own `old` cell and `access`, if there is one.
@@ -15,7 +14,7 @@ fn renewed(old: Cell, access: Cell) -> Option<Cell> {
 
 /// The same for a cell that is known to be the thread's.
 #[inline(always)]
-fn own_renewed(old: Cell, access: Cell) -> Option<Cell> {
+pub(super) fn own_renewed(old: Cell, access: Cell) -> Option<Cell> {
     match old.is_covered_by(access) {
         true => Some(access),
         false => old.merges_with(access).then(|| old.merged(access)),
@@ -60,64 +59,6 @@ fn step_down(second: &Slot, is_used: bool, old: Cell, access: Cell) -> Option<Ce
     }
     second.set_cell(left);
     Some(kept)
-}
-
-/// New values for the slots of a pair.
-pub(crate) struct Renewal<'a> {
-    pair: &'a Pair,
-    write: Option<Value>,
-    read: Option<Cell>,
-}
-
-impl Renewal<'_> {
-    /// Comes after the access has been logged.
-    #[inline(always)]
-    pub(crate) fn apply(self) {
-        if let Some(write) = self.write {
-            self.pair.write.set(write);
-        }
-        if let Some(read) = self.read {
-            self.pair.read.set_cell(read);
-        }
-    }
-}
-
-impl Pair {
-    /// What a plain access does in the commonest cases of [`Word::try_quickly`]: it takes the place of
-    /// the thread's own cell in the pair, or merges with it. This needs few registers, which suits a
-    /// leaf function.
-    #[inline(always)]
-    pub(crate) fn renewal(&self, access: Cell, clock: &VectorClock) -> Option<Renewal<'_>> {
-        let (write, read, thread) = (self.write.get(), self.read.get(), access.thread());
-        let (write, read) = if access.is_write() {
-            let is_private = || !covers_all(access) && write.is_private_to(thread, OBJECTS);
-            (write.is_bare_cell_of(thread) || is_private()).then_some(())?;
-            let flags = if covers_all(access) { 0 } else { write.flags() };
-            let kept = Value::new(own_renewed(write.cell(), access)?, flags);
-            let left = match read {
-                Value::EMPTY => None,
-                _ if read.is_bare_cell_of(thread) => Some(read.cell().outlasting(access)),
-                _ => return None,
-            };
-            (Some(kept), left)
-        } else {
-            let is_allowed = match read.is_bare_cell_of(thread) {
-                true => {
-                    write.is_bare_cell_of(thread)
-                        || write.is_private_to(thread, 0)
-                        || write.flags() == 0 && clock.has_seen(write.cell().stamp())
-                }
-                false => read == Value::EMPTY && write.is_bare_cell_of(thread),
-            };
-            is_allowed.then_some(())?;
-            (None, Some(own_renewed(read.cell(), access)?))
-        };
-        Some(Renewal {
-            pair: self,
-            write,
-            read,
-        })
-    }
 }
 
 impl Word {
@@ -200,7 +141,7 @@ impl Word {
         log: impl FnOnce(),
     ) -> bool {
         let old = slot.get();
-        if !old.is_bare_cell_of(access.thread()) {
+        if !old.is_bare_and_own(access) {
             return false;
         } else if old.cell().includes(access) {
             return true;

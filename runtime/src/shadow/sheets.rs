@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicPtr, Ordering};
 use racewarden_engine::{Cell, VectorClock, WORD_BYTES};
 use rustc_hash::FxHashMap;
 
-use super::slot::{SHEETS, Slot, Value};
+use super::simple::are_written;
+use super::slot::{LOCKED, MORE_WRITES, SHEETS, Slot, Value};
 use super::{Conflicts, Word};
 
 pub(super) const SHEET_WORDS: usize = 64;
@@ -118,9 +119,15 @@ impl Sheets {
     #[inline(always)]
     fn find(&mut self, word: Word) -> Option<&'static Sheet> {
         let sheet = *self.all.get(&(block_of(word), FOR_READS))?;
-        let recent = (self.recent).get_or_insert_with(|| Box::new([None; RECENT_SHEETS]));
-        recent[sheet.block % RECENT_SHEETS] = Some(sheet);
+        self.recent.get_or_insert_with(no_recent_sheets)[sheet.block % RECENT_SHEETS] = Some(sheet);
         Some(sheet)
+    }
+
+    /// The thread's slot for reads of `word`, if that is in a recent sheet.
+    #[inline(always)]
+    pub(super) fn recent_slot(&self, word: Word) -> Option<&'static Slot> {
+        let sheet = self.recent.as_ref()?[block_of(word) % RECENT_SHEETS]?;
+        (sheet.block == block_of(word)).then(|| sheet.slot(word))
     }
 
     /// The thread's slots from `word` to the end of its block.
@@ -132,6 +139,13 @@ impl Sheets {
     pub(crate) fn is_empty(&self) -> bool {
         self.all.is_empty()
     }
+}
+
+/// Out of line, or its caller's frame would have room for the table.
+#[cold]
+#[inline(never)]
+fn no_recent_sheets() -> Box<[Option<&'static Sheet>; RECENT_SHEETS]> {
+    Box::new([None; RECENT_SHEETS])
 }
 
 fn add_to(newest: &'static Sheet, word: Word, access: Cell, clock: &VectorClock) {
@@ -159,14 +173,15 @@ impl Word {
         sheets: &Sheets,
         log: impl FnOnce(),
     ) -> bool {
-        let (write, block) = (self.pair().write.get(), block_of(self));
-        let recent = sheets.recent.as_ref().filter(|_| write.has(SHEETS));
-        let sheet = recent.and_then(|recent| recent[block % RECENT_SHEETS]);
-        (sheet.filter(|sheet| sheet.block == block))
-            .is_some_and(|sheet| self.try_renewing(sheet.slot(self), write, access, clock, log))
+        let write = self.pair().write.get();
+        let slot = write
+            .has(SHEETS)
+            .then(|| sheets.recent_slot(self))
+            .flatten();
+        slot.is_some_and(|slot| self.try_renewing(slot, write, access, clock, log))
     }
 
-    /// Deals with a read by a thread that already has a cell of the word in its sheet.
+    /// Deals with a read by a thread that has a sheet of the word's block.
     #[inline(always)]
     pub(super) fn try_sheet(
         self,
@@ -182,10 +197,19 @@ impl Word {
         if self.try_renewing(sheet.slot(self), write, access, clock, &mut log) {
             return true;
         }
-        if sheet.slot(self).get() == Value::EMPTY || !self.writes_allow(write, access, clock) {
+        let is_first = sheet.slot(self).get() == Value::EMPTY;
+        if is_first
+            && (write.has(LOCKED | MORE_WRITES) || !are_written(write, Value::EMPTY, access))
+            || !self.writes_allow(write, access, clock)
+        {
             return false;
         }
         log();
+        if is_first {
+            // A writer locks the word and then sweeps the sheets, so one of the two sees the other.
+            sheet.slot(self).0.swap(access.to_bits(), Ordering::SeqCst);
+            return self.pair().write.0.load(Ordering::SeqCst) == write.0;
+        }
         add_to(sheet, self, access, clock);
         true
     }

@@ -40,9 +40,7 @@ impl Side {
         second: Value,
     ) -> Self {
         if LISTS && second.has(LISTED) {
-            // SAFETY: `close` stored the address of a list, and lists are never freed.
-            let list = unsafe { &*((second.0 >> LIST_SHIFT) as *const List) };
-            let list = list.lock_at(key(word, writes));
+            let list = list_in(second).lock_at(key(word, writes));
             return Self {
                 first,
                 second: Cell::EMPTY,
@@ -152,23 +150,39 @@ pub(super) fn step_down(
     local: &mut Local,
 ) -> Option<Cell> {
     let (left, mut kept, older) = (old.outlasting(access), access, second.get());
-    let mut side = Side::open::<true>(word, access.is_write(), Cell::EMPTY, older);
-    side.for_each_spilled(|cell| {
-        if cell.merges_with(access) {
-            kept = kept.merged(std::mem::replace(cell, Cell::EMPTY));
+    let mut outlast = |cell: Cell| match cell.merges_with(access) {
+        true => {
+            kept = kept.merged(cell);
+            Cell::EMPTY
         }
-        *cell = cell.outlasting(access).beside(left);
-    });
-    match &mut side.list {
-        Some(list) => list.push(left),
-        None if older.has(LISTED) => return None,
-        None => {
-            let cells = [side.second, left];
-            let list = new_list(key(word, access.is_write()), cells, &mut local.lists);
-            second.set(listed(list.record(), ONE_THREAD));
-        }
+        false => cell.outlasting(access).beside(left),
+    };
+    let key = key(word, access.is_write());
+    if !older.has(LISTED) {
+        let list = new_list(key, [outlast(older.cell()), left], &mut local.lists);
+        second.set(listed(list.record(), ONE_THREAD));
+        return Some(kept);
     }
+    let mut list = list_in(older).lock_at(key)?;
+    let (cells, mut len) = (list.as_mut_slice(), 0);
+    for index in 0..cells.len() {
+        let cell = outlast(cells[index]);
+        cells[len] = cell;
+        len += usize::from(!cell.is_empty());
+    }
+    match cells.get_mut(len) {
+        Some(gap) => *gap = left,
+        None => list.push(left),
+    }
+    list.truncate(len + 1);
     Some(kept)
+}
+
+/// The list of a second slot that has one.
+#[inline(always)]
+fn list_in(second: Value) -> &'static List {
+    // SAFETY: `listed` stored the address of a list, and lists are never freed.
+    unsafe { &*((second.0 >> LIST_SHIFT) as *const List) }
 }
 
 fn listed(list: &'static List, flags: u64) -> Value {

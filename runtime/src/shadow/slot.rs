@@ -43,12 +43,7 @@ pub(super) const fn claimed_by(stamp: Stamp) -> Cell {
     Cell::new(stamp, AccessKind::Write, Bytes(0))
 }
 
-const THREAD: u64 = bits_of(ThreadId(u16::MAX));
-
-#[inline(always)]
-const fn bits_of(thread: ThreadId) -> u64 {
-    Stamp::new(thread, Epoch(0)).to_bits()
-}
+const THREAD: u64 = Stamp::new(ThreadId(u16::MAX), Epoch(0)).to_bits();
 
 /// What a slot holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,17 +67,16 @@ impl Value {
         self.0 & Cell::SPARE
     }
 
-    /// Whether this is a cell of `thread`, with no flag.
+    /// Whether this is a cell of the thread of `access`, with no flag.
     #[inline(always)]
-    pub(super) const fn is_bare_cell_of(self, thread: ThreadId) -> bool {
-        self.0 & (THREAD | Cell::SPARE) == bits_of(thread)
+    pub(super) const fn is_bare_and_own(self, access: Cell) -> bool {
+        self.is_own_without(access, Cell::SPARE)
     }
 
-    /// Whether this is the write slot of an unlocked word that is private to `thread`, and has none of
-    /// the `other` flags.
+    /// Whether this is a cell of the thread of `access`, with none of `flags`.
     #[inline(always)]
-    pub(super) const fn is_private_to(self, thread: ThreadId, other: u64) -> bool {
-        self.0 & (THREAD | HOT | LOCKED | other) == bits_of(thread) | PRIVATE
+    pub(super) const fn is_own_without(self, access: Cell, flags: u64) -> bool {
+        (self.0 ^ access.to_bits()) & (THREAD | flags) == 0
     }
 
     #[inline(always)]

@@ -50,7 +50,11 @@ impl Memory for Shadow {
         if self.tries_lightly && made.kind == AccessKind::Read {
             let is_done = |&(word, bytes): &(Word, Bytes)| {
                 let read = Cell::new(thread.stamp(), made.kind, bytes);
-                word.try_recent_sheet(read, thread.clock(), &local.sheets, || {})
+                let reading = word.further_reading(read, &local.sheets);
+                reading.is_some_and(|reading| {
+                    let renewal = || reading.renewal(word.pair(), read, thread.clock());
+                    reading.stands_for(read) || renewal().map(|it| it.apply()).is_some()
+                }) || word.try_recent_sheet(read, thread.clock(), &local.sheets, || {})
             };
             let words = words_of(start + done..start + made.size).take_while(is_done);
             done += words.map(|it| it.1.0.count_ones() as usize).sum::<usize>();

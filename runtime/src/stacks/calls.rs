@@ -137,11 +137,28 @@ impl CallStack {
             .map_or(0, |index| index + 1)
     }
 
-    /// Whether the `logged` frames that the history knows are still there, and no others.
+    /// How many of the `logged` frames that the history knows are still there, if one at most lies
+    /// above them and they are not none.
     #[inline(always)]
-    pub(crate) fn are_as_logged(&self, logged: usize) -> bool {
-        let top = self.frames.get(logged.wrapping_sub(1));
-        self.depth == logged && top.is_some_and(|frame| frame & LOGGED != 0)
+    pub(crate) fn nearly_as_logged(&self, logged: usize) -> Option<usize> {
+        let is_logged = |index: usize| index < logged && self.frames[index] & LOGGED != 0;
+        let top = self.depth.wrapping_sub(1);
+        if top >= self.frames.len() {
+            None
+        } else if is_logged(top) {
+            Some(self.depth)
+        } else {
+            is_logged(top.checked_sub(1)?).then_some(top)
+        }
+    }
+
+    /// Hands the history the innermost frame, unless it is among the outermost `known`.
+    #[inline(always)]
+    pub(crate) fn log_top(&mut self, known: usize) -> Option<usize> {
+        let frame = self.frames.get_mut(known).filter(|_| known < self.depth)?;
+        let pc = *frame & PC;
+        *frame |= LOGGED;
+        Some(pc)
     }
 
     /// How many of the `logged` frames that the history knows are still there.

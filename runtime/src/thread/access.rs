@@ -2,14 +2,36 @@
 
 use std::ops::Range;
 
-use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
+use racewarden_engine::{AccessKind, Bytes, Cell, Epoch, WORD_BYTES};
 use racewarden_report::raw::Action;
 
 use super::Thread;
-use crate::history::{Access, action_of};
+use crate::history::{Access, Log, action_of};
 use crate::shadow::{self, Word};
-use crate::stacks::Site;
+use crate::stacks::{CallStack, Site};
 use crate::{record, report};
+
+#[inline(always)]
+fn log_atomic<const WRITE: bool>(
+    log: &mut Log,
+    calls: &mut CallStack,
+    epoch: Epoch,
+    site: Site,
+    address: usize,
+    size: usize,
+) {
+    let action = action_of(AccessKind::new(WRITE, true));
+    log.long(
+        epoch,
+        calls,
+        site,
+        Access {
+            address,
+            size,
+            action,
+        },
+    );
+}
 
 impl Thread {
     /// Whether what the call at `site` does to memory goes unchecked.
@@ -19,19 +41,24 @@ impl Thread {
     }
 
     /// Checks and remembers a plain read of any length.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn read(&mut self, site: Site, address: usize, size: usize) {
-        self.plain_access::<false>(site, address, size);
+        self.any_access::<false>(site, address, size);
     }
 
     /// Checks and remembers a plain write of any length.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn write(&mut self, site: Site, address: usize, size: usize) {
-        self.plain_access::<true>(site, address, size);
+        self.any_access::<true>(site, address, size);
     }
 
-    #[inline(always)]
-    fn plain_access<const WRITE: bool>(&mut self, site: Site, address: usize, size: usize) {
+    #[inline(never)]
+    pub(super) fn any_access<const WRITE: bool>(
+        &mut self,
+        site: Site,
+        address: usize,
+        size: usize,
+    ) {
         self.finish_rust_call();
         if self.ignores(site) {
             return;
@@ -55,53 +82,96 @@ impl Thread {
                 }
             },
         );
-        if done < size || logged && !self.log.serves_leaves() {
-            let bytes = shadow::mappable(address, size);
-            if self.go_on::<WRITE, false>(site, bytes, done, logged)
-                && self.locks.unlocked.is_some()
-            {
-                self.check_locksets(site, address, size, kind);
-            }
+        if done < size {
+            logged =
+                self.go_on::<WRITE, false>(site, shadow::mappable(address, size), done, logged);
+        }
+        if logged && !self.log.serves_leaves() {
+            self.analyse_range::<WRITE>(site, access);
         }
         self.report_conflicts(site, address, size, access.action);
     }
 
+    #[cold]
+    #[inline(never)]
+    fn analyse_range<const WRITE: bool>(&mut self, site: Site, access: Access) {
+        let bytes = shadow::mappable(access.address, access.size);
+        self.analyse::<WRITE>(site, access, shadow::words_of(bytes));
+    }
+
+    /// Shows a plain access that has changed the shadow of its `words` to the recording and to the
+    /// lockset analysis.
+    #[inline(always)]
+    pub(super) fn analyse<const WRITE: bool>(
+        &mut self,
+        site: Site,
+        access: Access,
+        words: impl Iterator<Item = (Word, Bytes)>,
+    ) {
+        if record::is_on() {
+            let bytes = shadow::mappable(access.address, access.size);
+            self.record_access(site, bytes, AccessKind::new(WRITE, false));
+        }
+        self.check_locksets::<WRITE>(site, access, words);
+    }
+
+    /// The word of an atomic operation, if it lies within one and only happens-before needs to know
+    /// of it.
+    #[inline(always)]
+    pub(super) fn ordinary_word(&self, site: Site, address: usize, size: usize) -> Option<Word> {
+        let is_ordinary = self.may_use_leaves()
+            && self.ignoring_sync == 0
+            && !self.ignores(site)
+            && address % WORD_BYTES + size <= WORD_BYTES;
+        is_ordinary.then(|| Word::existing(address))?
+    }
+
     /// Checks and remembers the access of an atomic operation, and keeps its conflicts for
-    /// [`report_conflicts`](Self::report_conflicts).
+    /// [`report_conflicts`](Self::report_conflicts). `word` is its [`ordinary_word`](Self::ordinary_word).
     #[inline(always)]
     pub(super) fn atomic_access<const WRITE: bool>(
         &mut self,
         site: Site,
+        word: Option<Word>,
         address: usize,
         size: usize,
     ) {
-        if self.ignores(site) {
-            return;
-        }
         let kind = AccessKind::new(WRITE, true);
-        let is_short = address % WORD_BYTES + size <= WORD_BYTES;
-        let Some(word) = Word::existing(address).filter(|_| is_short && !record::is_on()) else {
-            self.go_on::<WRITE, true>(site, shadow::mappable(address, size), 0, false);
+        let Some(word) = word else {
+            let bytes = shadow::mappable(address, size);
+            if !self.ignores(site)
+                && self.go_on::<WRITE, true>(site, bytes.clone(), 0, false)
+                && record::is_on()
+            {
+                self.record_access(site, bytes, kind);
+            }
             return;
         };
         let stamp = self.clocks.stamp();
         let cell = Cell::new(stamp, kind, Bytes::first_of(address, address + size));
-        let access = Access {
-            address,
-            size,
-            action: action_of(kind),
-        };
         let (log, calls) = (&mut self.log, &mut self.calls);
-        let is_done = word.try_lightly(
+        if !word.try_lightly(
             cell,
             self.clocks.clock(),
             &mut self.shadow,
             #[inline(always)]
-            move || log.long(stamp.epoch(), calls, site, access),
-        );
-        if !is_done {
-            self.go_on::<WRITE, true>(site, address..address + size, 0, false);
+            move || log_atomic::<WRITE>(log, calls, stamp.epoch(), site, address, size),
+        ) {
+            self.update_atomic::<WRITE>(site, address, size);
         }
+    }
+
+    /// Goes on with an atomic access within a word, once that needs a lock.
+    #[inline(never)]
+    fn update_atomic<const WRITE: bool>(&mut self, site: Site, address: usize, size: usize) {
+        let (stamp, kind) = (self.clocks.stamp(), AccessKind::new(WRITE, true));
+        let cell = Cell::new(stamp, kind, Bytes::first_of(address, address + size));
+        let (log, calls, mut logged) = (&mut self.log, &mut self.calls, false);
+        Word::at(address).access_heavily(cell, self.clocks.clock(), &mut self.shadow, || {
+            if !std::mem::replace(&mut logged, true) {
+                log_atomic::<WRITE>(log, calls, stamp.epoch(), site, address, size);
+            }
+        });
     }
 
     /// Goes on with an access after its first `done` bytes. Tells whether it has been `logged`, as it
@@ -127,9 +197,6 @@ impl Thread {
                 (self.log).long(self.clocks.stamp().epoch(), &mut self.calls, site, access);
             }
         });
-        if logged && record::is_on() {
-            self.record_access(site, bytes, kind);
-        }
         logged
     }
 

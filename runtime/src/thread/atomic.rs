@@ -8,8 +8,19 @@ use racewarden_engine::{Atomic, LoadOrder, Order, StoreOrder};
 use racewarden_report::raw::Action;
 
 use super::{Step, Thread};
-use crate::shadow::{HeldObject, Object};
+use crate::locks::Owner;
+use crate::shadow::{HeldObject, Object, Word};
 use crate::stacks::Site;
+
+/// The orders of a read-modify-write.
+#[derive(Clone, Copy)]
+#[repr(align(4))]
+pub(crate) struct Orders {
+    pub load: LoadOrder,
+    pub store: StoreOrder,
+    /// That of a compare-exchange that fails.
+    pub on_failure: LoadOrder,
+}
 
 impl Thread {
     /// `load` may be called more than once.
@@ -35,7 +46,10 @@ impl Thread {
             let _object = self.learn_from(address, owner.is_lock(), order);
             load()
         });
-        self.atomic_access::<false>(site, address, size_of::<T>());
+        match self.ordinary_word(site, address, size_of::<T>()) {
+            word @ Some(_) => self.atomic_access::<false>(site, word, address, size_of::<T>()),
+            None => self.atomic_read(site, address, size_of::<T>()),
+        }
         self.report_conflicts(site, address, size_of::<T>(), Action::AtomicRead);
         self.after_atomic_load(address, owner);
         value
@@ -80,7 +94,8 @@ impl Thread {
     ) {
         let owner = self.before_atomic(site, address, order.releases());
         // Once the value is out, another thread may free the memory. So the access comes first.
-        self.atomic_access::<true>(site, address, size);
+        let word = self.ordinary_word(site, address, size);
+        self.atomic_access::<true>(site, word, address, size);
         let publishes = self.clocks.publishes(order);
         if let Some(mut object) = Object::lock_if(address, publishes, &mut self.shadow) {
             match object.keeps_releases {
@@ -101,48 +116,65 @@ impl Thread {
         self.report_conflicts(site, address, size, Action::AtomicWrite);
     }
 
-    /// `modify` gives the old value, as an error if it was a compare-exchange that failed.
+    /// A read-modify-write of `bytes`. `modify` tells whether it has written, and so does this.
     #[inline(always)]
-    pub(crate) fn atomic_modify<T: Default>(
-        &mut self,
-        site: Site,
-        address: usize,
-        (order, on_failure): (Order, LoadOrder),
-        modify: impl Fn() -> Result<T, T>,
-    ) -> Result<T, T> {
-        let (mut old, orders) = (T::default(), (order.load(), order.store(), on_failure));
-        let has_written = self.modify_bytes(
-            site.pc,
-            address..address + size_of::<T>(),
-            orders,
-            &mut || {
-                let outcome = modify();
-                let has_written = outcome.is_ok();
-                old = outcome.unwrap_or_else(|seen| seen);
-                has_written
-            },
-        );
-        if has_written { Ok(old) } else { Err(old) }
-    }
-
-    /// The one copy that all operations of all sizes share. `modify` tells whether it has written.
-    #[inline(never)]
-    fn modify_bytes(
+    pub(crate) fn atomic_modify(
         &mut self,
         pc: usize,
         bytes: Range<usize>,
-        (load, store, on_failure): (LoadOrder, StoreOrder, LoadOrder),
+        orders: Orders,
         modify: &mut dyn FnMut() -> bool,
     ) -> bool {
-        let (site, address, size) = (Site::hook(pc), bytes.start, bytes.end - bytes.start);
-        let owner = self.before_atomic(site, address, store.releases());
-        let object = Object::lock_if(address, self.clocks.publishes(store), &mut self.shadow);
+        let site = Site::hook(pc);
+        let owner = self.before_atomic(site, bytes.start, orders.store.releases());
+        match self.ordinary_word(site, bytes.start, bytes.end - bytes.start) {
+            word @ Some(_) => self.modify_in(word, site, bytes, owner, orders, modify),
+            None => self.modify_analysed(site, bytes, owner, orders, modify),
+        }
+    }
+
+    #[inline(never)]
+    fn modify_analysed(
+        &mut self,
+        site: Site,
+        bytes: Range<usize>,
+        owner: Owner,
+        orders: Orders,
+        modify: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        self.modify_in(None, site, bytes, owner, orders, modify)
+    }
+
+    /// A copy for each kind of [`ordinary_word`](Self::ordinary_word) lets the compiler fold its tests.
+    #[inline(always)]
+    fn modify_in(
+        &mut self,
+        word: Option<Word>,
+        site: Site,
+        bytes: Range<usize>,
+        owner: Owner,
+        Orders {
+            load,
+            store,
+            on_failure,
+        }: Orders,
+        modify: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        let (address, size) = (bytes.start, bytes.end - bytes.start);
+        let object = word.and_then(|word| word.try_lock_first(address));
+        let object = object
+            .or_else(|| Object::lock_if(address, self.clocks.publishes(store), &mut self.shadow));
         let has_written = modify();
         // The first release to the address may have come just before the operation.
         let mut object = object.or_else(|| Object::existing(address));
         if let Some(object) = &mut object {
-            let step = Step::Load(if has_written { load } else { on_failure });
-            self.in_each_order(object, address, owner.is_lock(), step);
+            self.take_step(
+                word,
+                object,
+                address,
+                owner,
+                Step::Load(if has_written { load } else { on_failure }),
+            );
         }
         if !has_written {
             self.atomic_read(site, address, size);
@@ -150,9 +182,9 @@ impl Thread {
             self.report_conflicts(site, address, size, Action::AtomicRead);
             return false;
         }
-        self.atomic_access::<true>(site, address, size);
+        self.atomic_access::<true>(site, word, address, size);
         if let Some(mut object) = object {
-            self.in_each_order(&mut object, address, owner.is_lock(), Step::Modify(store));
+            self.take_step(word, &mut object, address, owner, Step::Modify(store));
         }
         if store.releases() {
             self.after_release();
@@ -162,6 +194,21 @@ impl Thread {
             self.after_atomic_acquire(site, address, owner);
         }
         true
+    }
+
+    #[inline(always)]
+    fn take_step(
+        &mut self,
+        word: Option<Word>,
+        object: &mut HeldObject,
+        address: usize,
+        owner: Owner,
+        step: Step,
+    ) {
+        match word {
+            Some(_) => step.take(object.atomic(), &mut self.clocks),
+            None => self.in_each_order(object, address, owner.is_lock(), step),
+        }
     }
 
     #[inline(always)]
@@ -181,6 +228,7 @@ impl Thread {
 
     #[inline(never)]
     pub(super) fn atomic_read(&mut self, site: Site, address: usize, size: usize) {
-        self.atomic_access::<false>(site, address, size);
+        let word = self.ordinary_word(site, address, size);
+        self.atomic_access::<false>(site, word, address, size);
     }
 }

@@ -2,14 +2,15 @@
 //!
 //! The leaf functions here leave by a tail call when they cannot finish.
 
-use racewarden_engine::{AccessKind, Bytes, Cell, VectorClock, WORD_BYTES};
+use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
 
 use super::Thread;
-use crate::history::action_of;
-use crate::shadow::{self, Chunk, Word};
+use super::unaligned::{anywhere, unaligned};
+use crate::history::{Access, action_of};
+use crate::shadow::{self, Pair, Reading, Word};
 use crate::stacks::Site;
 
-const fn plain(write: bool) -> AccessKind {
+pub(super) const fn plain(write: bool) -> AccessKind {
     AccessKind::new(write, false)
 }
 
@@ -24,95 +25,201 @@ fn cell<const WRITE: bool, const SIZE: usize>(thread: &Thread, address: usize) -
     Cell::new(thread.clocks.stamp(), plain(WRITE), bytes)
 }
 
-/// An access that the pair does not stand for. One of 8 or 16 bytes is whole words of `chunk`.
+/// The pair of an access's first word, and whatever follows it in the shadow. For an access of 16
+/// bytes that is the pair of its second word.
+type Pairs = &'static [Pair; 2];
+
+/// The cell of an access, from any with its stamp and bytes. This shows the compiler what it can fold.
+#[inline(always)]
+fn as_kind<const WRITE: bool, const SIZE: usize>(like: Cell) -> Cell {
+    let bytes = if SIZE >= WORD_BYTES {
+        Bytes::ALL
+    } else {
+        like.bytes()
+    };
+    Cell::new(like.stamp(), plain(WRITE), bytes)
+}
+
+/// An access that the pair does not stand for. One of 8 or 16 bytes is whole words of one chunk.
+/// `read` has its stamp and bytes, and is atomic if it leaves its word.
+#[inline(never)]
 pub(crate) extern "C" fn missed<const WRITE: bool, const SIZE: usize>(
     address: usize,
     pc: usize,
-    chunk: &'static Chunk,
+    pairs: Pairs,
+    read: Cell,
 ) {
     // SAFETY: this is a leaf hook.
     let Some(thread) = (unsafe { Thread::current() }) else {
         return anywhere::<WRITE, SIZE>(address, pc);
     };
-    if SIZE < WORD_BYTES && address % WORD_BYTES + SIZE > WORD_BYTES {
+    if (2..WORD_BYTES).contains(&SIZE) && read.is_atomic() {
         return unaligned::<WRITE, SIZE>(address, pc);
     }
-    let word = Word::in_chunk(chunk, address);
-    let (first, second) = match word.pairs_on() {
-        _ if SIZE <= WORD_BYTES => (word.pair(), None),
-        [first, second, ..] => (first, Some(second)),
-        _ => return anywhere::<WRITE, SIZE>(address, pc),
-    };
-    if !WRITE && first.is_constant() && second.is_none_or(|pair| pair.is_constant()) {
+    let ([first, second], access) = (pairs, as_kind::<WRITE, SIZE>(read));
+    if SIZE > WORD_BYTES && !WRITE && first.is_constant() && second.is_constant() {
         return;
     }
+    let is_shared_read = || !WRITE && SIZE <= WORD_BYTES && !first.has_own_write(access);
     // This comes first, as another thread's access can be missed between the pair's load and its store.
     let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
-        return in_new_context::<WRITE, SIZE>(address, pc);
+        return match is_shared_read() {
+            true => shared_read::<SIZE>(address, pc, pairs, access, thread),
+            false => in_new_context::<WRITE, SIZE>(address, pc, pairs, access, thread),
+        };
     };
-    let (access, clock) = (cell::<WRITE, SIZE>(thread, address), thread.clocks.clock());
-    let Some(first) = first.renewal(access, clock) else {
-        return quickly::<WRITE, SIZE>(address, pc, chunk);
-    };
-    let second = match second.map(|pair| pair.renewal(access, clock)) {
-        Some(None) => return quickly::<WRITE, SIZE>(address, pc, chunk),
-        second => second.flatten(),
-    };
-    thread.log.commit(&record);
-    first.apply();
-    if let Some(second) = second {
-        second.apply();
+    if SIZE > WORD_BYTES {
+        if let Some(first) = first.renewal(access, thread.clocks.clock())
+            && let Some(second) = second.renewal(access, thread.clocks.clock())
+        {
+            thread.log.commit(&record);
+            first.apply();
+            return second.apply();
+        }
+        return thoroughly::<WRITE, SIZE>(address, pc);
+    }
+    match first.own_renewal(access) {
+        Some(renewal) => {
+            thread.log.commit(&record);
+            renewal.apply();
+        }
+        None if is_shared_read() => shared_read::<SIZE>(address, pc, pairs, access, thread),
+        None => quickly::<WRITE, SIZE>(address, pc),
     }
 }
 
-/// The same for the other cases that take no lock. This is a leaf function too.
+/// A read within a word that another thread wrote last, or none.
 #[inline(never)]
-extern "C" fn quickly<const WRITE: bool, const SIZE: usize>(
+extern "C" fn shared_read<const SIZE: usize>(
     address: usize,
     pc: usize,
-    chunk: &'static Chunk,
+    pairs: Pairs,
+    read: Cell,
+    thread: &mut Thread,
 ) {
-    // SAFETY: this is a leaf hook.
-    let Some(thread) = (unsafe { Thread::current() }) else {
-        return anywhere::<WRITE, SIZE>(address, pc);
-    };
-    let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc) else {
-        return in_new_context::<WRITE, SIZE>(address, pc);
-    };
-    let (word, access) = (
-        Word::in_chunk(chunk, address),
-        cell::<WRITE, SIZE>(thread, address),
-    );
-    let (clock, mut log) = (thread.clocks.clock(), || thread.log.commit(&record));
-    let is_done = SIZE <= WORD_BYTES
-        && (!WRITE && word.try_recent_sheet(access, clock, &thread.shadow.sheets, &mut log)
-            || word.try_quickly(access, clock, log));
-    if !is_done {
-        thoroughly::<WRITE, SIZE>(address, pc, chunk);
+    match pairs[0].reading(read) {
+        Some(reading) => renew_read::<SIZE>(address, pc, pairs, read, thread, reading),
+        None if pairs[0].is_constant() => {}
+        None => further_read::<SIZE>(address, pc, pairs, read, thread),
     }
 }
 
-/// The first miss after a call, a return, a lock or a release.
+/// The same if the thread has no cell in the pair.
 #[inline(never)]
-extern "C" fn in_new_context<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
-    match Thread::with(|thread| thread.rebase(pc)) {
-        Some(true) => missed::<WRITE, SIZE>(address, pc, Word::at(address).chunk()),
-        Some(false) => anywhere::<WRITE, SIZE>(address, pc),
+extern "C" fn further_read<const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    pairs: Pairs,
+    read: Cell,
+    thread: &mut Thread,
+) {
+    let read = as_kind::<false, SIZE>(read);
+    let further = |word: Word| word.further_reading(read, &thread.shadow.sheets);
+    match Word::existing(address).and_then(further) {
+        Some(reading) if reading.stands_for(read) => {}
+        Some(reading) => renew_read::<SIZE>(address, pc, pairs, read, thread, reading),
+        None if thread.log.prepare(address, SIZE, false, pc).is_none() => {
+            in_new_context::<false, SIZE>(address, pc, pairs, read, thread);
+        }
+        None => thoroughly::<false, SIZE>(address, pc),
+    }
+}
+
+/// The same for a thread that has read the word before.
+#[inline(never)]
+extern "C" fn renew_read<const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    pairs: Pairs,
+    read: Cell,
+    thread: &mut Thread,
+    reading: Reading<'_>,
+) {
+    let Some(record) = thread.log.prepare(address, SIZE, false, pc) else {
+        return in_new_context::<false, SIZE>(address, pc, pairs, read, thread);
+    };
+    let read = as_kind::<false, SIZE>(read);
+    let Some(renewal) = reading.renewal(&pairs[0], read, thread.clocks.clock()) else {
+        return quickly::<false, SIZE>(address, pc);
+    };
+    thread.log.commit(&record);
+    renewal.apply();
+}
+
+/// The other cases within one word that take no lock. This is a leaf function too.
+#[inline(never)]
+extern "C" fn quickly<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
+    // SAFETY: this is a leaf hook.
+    if let Some(thread) = unsafe { Thread::current() }
+        && let Some(word) = Word::existing(address)
+        && let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc)
+    {
+        let access = cell::<WRITE, SIZE>(thread, address);
+        let (clock, log) = (thread.clocks.clock(), &mut thread.log);
+        if word.try_quickly(access, clock, || log.commit(&record))
+            || !WRITE
+                && word
+                    .try_recent_sheet(access, clock, &thread.shadow.sheets, || log.commit(&record))
+        {
+            return;
+        }
+    }
+    thoroughly::<WRITE, SIZE>(address, pc);
+}
+
+/// The first miss after a call, a return, a lock or a release. This is a leaf function too.
+#[inline(never)]
+extern "C" fn in_new_context<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    pairs: Pairs,
+    access: Cell,
+    thread: &mut Thread,
+) {
+    if !thread.may_use_leaves() {
+        return analysed::<WRITE, SIZE>(address, pc);
+    }
+    let rebase = |thread: &mut Thread| {
+        let epoch = thread.clocks.stamp().epoch();
+        epoch == access.stamp().epoch()
+            && !thread.is_in_rust_call()
+            && thread.log.try_rebase(epoch, &mut thread.calls, pc)
+    };
+    match thread.try_briefly(rebase) {
+        true => missed::<WRITE, SIZE>(address, pc, pairs, access),
+        false => in_far_context::<WRITE, SIZE>(address, pc, pairs),
+    }
+}
+
+/// The same after any change.
+#[inline(never)]
+extern "C" fn in_far_context<const WRITE: bool, const SIZE: usize>(
+    address: usize,
+    pc: usize,
+    pairs: Pairs,
+) {
+    let rebase = |thread: &mut Thread| {
+        thread
+            .rebase(pc)
+            .then(|| cell::<WRITE, SIZE>(thread, address))
+    };
+    match Thread::with(rebase) {
+        // The handler of a signal that was put aside may have released meanwhile.
+        Some(Some(access)) if shadow::hit::is_current(access.stamp()) => {
+            missed::<WRITE, SIZE>(address, pc, pairs, access);
+        }
+        Some(_) => anywhere::<WRITE, SIZE>(address, pc),
         None => {}
     }
 }
 
-/// The same for any case.
+/// Any case of whole words, or within one.
 #[inline(never)]
-extern "C" fn thoroughly<const WRITE: bool, const SIZE: usize>(
-    address: usize,
-    pc: usize,
-    chunk: &'static Chunk,
-) {
+extern "C" fn thoroughly<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
     let done = Thread::with(|thread| {
         let record = thread.log.prepare(address, SIZE, WRITE, pc)?;
         let (word, access) = (
-            Word::in_chunk(chunk, address),
+            Word::existing(address)?,
             cell::<WRITE, SIZE>(thread, address),
         );
         let (clocks, mut log) = (&thread.clocks, || thread.log.commit(&record));
@@ -125,123 +232,48 @@ extern "C" fn thoroughly<const WRITE: bool, const SIZE: usize>(
         thread.report_conflicts(Site::hook(pc), address, SIZE, action_of(plain(WRITE)));
         Some(())
     });
-    // Only a signal handler can have changed the context since `quickly` looked.
+    // Only a signal handler can have changed the context since the leaf functions looked.
     if done == Some(None) {
         anywhere::<WRITE, SIZE>(address, pc);
     }
 }
 
-/// The words of an access and its cell in each, if it straddles two words of one chunk.
-#[inline(always)]
-fn halves<const WRITE: bool, const SIZE: usize>(
-    thread: &Thread,
-    address: usize,
-) -> Option<[(Word, Cell); 2]> {
-    let offset = address % WORD_BYTES;
-    if SIZE > WORD_BYTES || offset + SIZE <= WORD_BYTES {
-        return None;
-    }
-    let [low, high] = ((((1u32 << SIZE) - 1) << offset) as u16).to_le_bytes();
-    let cell = |bytes| Cell::new(thread.clocks.stamp(), plain(WRITE), Bytes(bytes));
-    let first = Word::existing(address)?;
-    Some([(first, cell(low)), (first.next()?, cell(high))])
-}
-
-/// An access of up to 16 bytes that may span words. This is a leaf function too.
+/// A miss in an ignored region, or one that the lockset analysis or a recording must see.
 #[inline(never)]
-pub(crate) extern "C" fn unaligned<const WRITE: bool, const SIZE: usize>(
-    address: usize,
-    pc: usize,
-) {
-    // SAFETY: this is a leaf hook.
-    let words =
-        unsafe { Thread::current() }.and_then(|thread| halves::<WRITE, SIZE>(thread, address));
-    match words {
-        Some([(first, low), (second, high)])
-            if first.pair().is_hit(low) && second.pair().is_hit(high) => {}
-        Some(_) => missed_halves::<WRITE, SIZE>(address, pc),
-        None => anywhere::<WRITE, SIZE>(address, pc),
-    }
-}
-
-#[inline(always)]
-fn try_half((word, access): (Word, Cell), clock: &VectorClock, log: impl FnOnce()) -> bool {
-    word.pair().stands_for(access) || word.try_quickly(access, clock, log)
-}
-
-#[inline(never)]
-extern "C" fn missed_halves<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
-    // SAFETY: this is a leaf hook.
-    if let Some(thread) = unsafe { Thread::current() }
-        && let Some([first, second]) = halves::<WRITE, SIZE>(thread, address)
-        && let Some(record) = thread.log.prepare(address, SIZE, WRITE, pc)
-    {
-        let clock = thread.clocks.clock();
-        let mut log = || thread.log.commit(&record);
-        if try_half(first, clock, &mut log) && try_half(second, clock, log) {
+extern "C" fn analysed<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
+    let (site, action) = (Site::hook(pc), action_of(plain(WRITE)));
+    Thread::with(|thread| {
+        thread.finish_rust_call();
+        if thread.ignores(site) {
             return;
         }
-    }
-    anywhere::<WRITE, SIZE>(address, pc);
-}
-
-/// Any access of up to 16 bytes, from any thread.
-#[inline(never)]
-extern "C" fn anywhere<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
-    Thread::with(|thread| {
-        if !thread.may_use_leaves() {
-            let check = if WRITE { Thread::write } else { Thread::read };
-            return check(thread, Site::hook(pc), address, SIZE);
+        let (first, cell) = (Word::at(address), cell::<WRITE, SIZE>(thread, address));
+        let words = (0..SIZE.div_ceil(WORD_BYTES)).map(|index| (first.after(index), cell.bytes()));
+        let access = Access {
+            address,
+            size: SIZE,
+            action,
+        };
+        let renewal = |(word, _): (Word, Bytes)| word.pair().renewal(cell, thread.clocks.clock());
+        let mut renewals = words.clone().map(renewal);
+        let (Some(Some(renewal)), next @ (None | Some(Some(_)))) =
+            (renewals.next(), renewals.next())
+        else {
+            return thread.any_access::<WRITE>(site, address, SIZE);
+        };
+        (thread.log).long(cell.stamp().epoch(), &mut thread.calls, site, access);
+        renewal.apply();
+        if let Some(Some(renewal)) = next {
+            renewal.apply();
         }
-        thread.finish_rust_call();
-        let Thread {
-            calls,
-            log,
-            clocks,
-            shadow,
-            ..
-        } = thread;
-        let mut logged = false;
-        shadow::access(
-            address..address + SIZE,
-            plain(WRITE),
-            clocks,
-            shadow,
-            || {
-                while !logged {
-                    match log.prepare(address, SIZE, WRITE, pc) {
-                        Some(record) => {
-                            log.commit(&record);
-                            logged = true;
-                        }
-                        None => rebase_rarely(log, clocks, calls, pc),
-                    }
-                }
-            },
-        );
-        thread.report_conflicts(Site::hook(pc), address, SIZE, action_of(plain(WRITE)));
+        thread.analyse::<WRITE>(site, access, words);
     });
-}
-
-#[inline(never)]
-fn rebase_rarely(
-    log: &mut crate::history::Log,
-    clocks: &racewarden_engine::ThreadClocks,
-    calls: &mut crate::stacks::CallStack,
-    pc: usize,
-) {
-    log.rebase(clocks.stamp().epoch(), calls, pc);
-}
-
-/// A read and then a write of the same bytes. Whatever races with the read races with the write.
-pub(crate) extern "C" fn read_write<const SIZE: usize>(address: usize, pc: usize) {
-    unaligned::<true, SIZE>(address, pc);
 }
 
 impl Thread {
     /// The leaf functions stay out of ignored regions because the log is never readied for them there.
     #[inline(always)]
-    fn may_use_leaves(&self) -> bool {
+    pub(super) fn may_use_leaves(&self) -> bool {
         self.ignoring == 0 && self.log.serves_leaves()
     }
 

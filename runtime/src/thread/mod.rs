@@ -10,6 +10,7 @@ mod miss;
 mod registry;
 mod start;
 mod sync;
+mod unaligned;
 
 use std::ffi::c_int;
 use std::ptr::NonNull;
@@ -18,14 +19,16 @@ use std::sync::atomic::{Ordering, compiler_fence};
 
 use racewarden_engine::{Stamp, ThreadClocks};
 
+pub(crate) use atomic::Orders;
 pub(crate) use end::{detached, forked, joined, report_leaks};
 pub(crate) use fiber::{Fiber, has_fibers};
 pub(crate) use life::has_had_company;
 pub(crate) use loan::{is_borrowed, lend, take_back};
-pub(crate) use miss::{missed, read_write, unaligned};
+pub(crate) use miss::missed;
 pub(crate) use registry::{Identity, REGISTRY};
 pub(crate) use start::{Launch, adopt_main, find_own_state, notifications};
 pub(crate) use sync::Step;
+pub(crate) use unaligned::{read_write, unaligned};
 
 use crate::arch::tls;
 use crate::history::Log;
@@ -58,7 +61,7 @@ pub(crate) struct Thread {
     pub locks: ThreadLocks,
     /// How many notices of a wait it has posted.
     pub notices: u64,
-    depot: DepotCache,
+    pub depot: DepotCache,
     pub identity: Arc<Identity>,
     /// Where the outermost of the open regions began.
     pub ignoring_since: usize,
@@ -140,6 +143,22 @@ impl Thread {
         if tls::deferred::get() != 0 {
             signals::deliver_deferred();
         }
+    }
+
+    /// Runs a `task` that calls nothing, for a leaf hook. If this gives false, the hook goes on to
+    /// [`with`](Self::with), which delivers any signal that came meanwhile.
+    #[inline(always)]
+    fn try_briefly(&mut self, task: impl FnOnce(&mut Self) -> bool) -> bool {
+        if self.busy {
+            return false;
+        }
+        self.busy = true;
+        compiler_fence(Ordering::SeqCst);
+        let is_done = task(self);
+        compiler_fence(Ordering::SeqCst);
+        self.busy = false;
+        compiler_fence(Ordering::SeqCst);
+        is_done && tls::deferred::get() == 0
     }
 
     pub(crate) fn is_busy(&self) -> bool {

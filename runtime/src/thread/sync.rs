@@ -24,7 +24,7 @@ pub(crate) enum Step {
 
 impl Step {
     #[inline(always)]
-    fn take(self, atomic: &mut Atomic, clocks: &mut ThreadClocks) {
+    pub(super) fn take(self, atomic: &mut Atomic, clocks: &mut ThreadClocks) {
         match self {
             Self::Load(order) => atomic.load(clocks, order),
             Self::Store(order) => atomic.store(clocks, order),

@@ -96,7 +96,7 @@ macro_rules! located_stub {
 }
 
 /// Exports the access hook `$name(address)`, whose body is the test of `shadow::hit`. On a miss it
-/// goes on to `$missed(address, pc, chunk)`. An access in a chunk that has no shadow yet goes to
+/// goes on to `$missed(address, pc, pairs, read)`. An access in a chunk that has no shadow yet goes to
 /// `$other(address, pc)`, and so does one of 8 or 16 bytes that is not whole words of one chunk.
 macro_rules! access_stub {
     ($name:expr, size: $size:expr, write: $write:expr, $missed:path, $other:path) => {
@@ -146,11 +146,15 @@ macro_rules! access_stub {
             "cmp rax, fs:[__racewarden_hit_pattern@tpoff]",
             "jne 3f",
             ".endif",
-            "or rsi, [rdx + rcx * 2]",
-            "cmp rsi, fs:[__racewarden_hit_pattern@tpoff]",
+            "mov rax, [rdx + rcx * 2]",
+            "or rax, rsi",
+            "cmp rax, fs:[__racewarden_hit_pattern@tpoff]",
             "jne 3f",
             "ret",
             "3:",
+            "lea rdx, [rdx + rcx * 2]",
+            "mov rcx, fs:[__racewarden_hit_pattern@tpoff]",
+            "xor rcx, rsi",
             "mov rsi, [rsp]",
             "jmp {missed}",
             "4:",
