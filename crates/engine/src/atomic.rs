@@ -4,22 +4,22 @@
 //! half and before its writing half: a read-modify-write is [`load`](Atomic::load), the access,
 //! then [`modify`](Atomic::modify).
 
-use crate::clock::Stamp;
 use crate::order::{LoadOrder, StoreOrder};
-use crate::released::Released;
+use crate::sync_clock::SyncClock;
 use crate::thread::ThreadClocks;
+use crate::time::Epoch;
 
 /// The releases whose sequences include an atomic object's latest value.
 #[derive(Clone, Debug, Default)]
 pub struct Atomic {
-    released: Released,
+    released: SyncClock,
 }
 
 impl Atomic {
     /// See [`ThreadClocks::has_observed`].
     #[inline]
-    pub fn summary(&self) -> Stamp {
-        self.released.summary()
+    pub fn release_epoch(&self) -> Epoch {
+        self.released.release_epoch()
     }
 
     /// Starts afresh, and keeps the room that its clock has.

@@ -1,7 +1,7 @@
 //! Barriers: the arrivals of a phase happen before its departures, and no earlier phase's
 //! (POSIX `pthread_barrier_wait`).
 
-use crate::released::Released;
+use crate::sync_clock::SyncClock;
 use crate::thread::ThreadClocks;
 
 /// The phase of a barrier that is filling up.
@@ -9,7 +9,7 @@ use crate::thread::ThreadClocks;
 pub struct Barrier {
     parties: u32,
     arrived: u32,
-    phase: Released,
+    phase: SyncClock,
 }
 
 impl Barrier {
@@ -18,12 +18,12 @@ impl Barrier {
         Self {
             parties,
             arrived: 0,
-            phase: Released::default(),
+            phase: SyncClock::default(),
         }
     }
 
     /// The last thread to arrive gets the phase, which each party acquires as it leaves.
-    pub fn arrive(&mut self, thread: &mut ThreadClocks) -> Option<Released> {
+    pub fn arrive(&mut self, thread: &mut ThreadClocks) -> Option<SyncClock> {
         thread.release(&mut self.phase);
         self.arrived += 1;
         (self.arrived >= self.parties).then(|| {
@@ -44,14 +44,14 @@ mod tests {
         let mut fast = ThreadClocks::new(ids.fresh().unwrap());
         let mut slow = ThreadClocks::new(ids.fresh().unwrap());
         let mut barrier = Barrier::new(2);
-        let before = fast.stamp();
+        let before = fast.epoch();
         assert!(barrier.arrive(&mut slow).is_none());
         let phase = barrier.arrive(&mut fast).unwrap();
         fast.acquire(&phase);
-        let between = fast.stamp();
+        let between = fast.epoch();
         assert!(barrier.arrive(&mut fast).is_none());
         slow.acquire(&phase);
-        assert!(slow.clock().has_seen(before));
-        assert!(!slow.clock().has_seen(between));
+        assert!(before.happens_before(slow.clock()));
+        assert!(!between.happens_before(slow.clock()));
     }
 }

@@ -2,12 +2,12 @@
 //!
 //! ```text
 //!  63           32 31    16 15   10    9       8     7     0
-//! |     epoch     | thread | spare | write | atomic | bytes |
+//! |     timestamp     | thread | spare | write | atomic | bytes |
 //! ```
 
 use std::fmt;
 
-use crate::clock::{Stamp, ThreadId, VectorClock};
+use crate::time::{Epoch, ThreadId, VectorClock};
 
 /// A cell describes an access within one aligned word of this many bytes.
 pub const WORD_BYTES: usize = 8;
@@ -58,7 +58,7 @@ impl AccessKind {
     }
 }
 
-/// One thread's accesses of one kind, in one epoch, to some bytes of a word.
+/// One thread's accesses of one kind, in one timestamp, to some bytes of a word.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Cell(u64);
@@ -77,9 +77,9 @@ impl Cell {
 
     /// An access to `bytes`, of which there is at least one.
     #[inline(always)]
-    pub const fn new(stamp: Stamp, kind: AccessKind, bytes: Bytes) -> Self {
-        // Clearing the stamp's zeros shows the compiler the kind, which it can then fold.
-        Self(Stamp::from_bits(stamp.to_bits()).to_bits() | kind as u64 | bytes.0 as u64)
+    pub const fn new(epoch: Epoch, kind: AccessKind, bytes: Bytes) -> Self {
+        // Clearing the epoch's zeros shows the compiler the kind, which it can then fold.
+        Self(Epoch::from_bits(epoch.to_bits()).to_bits() | kind as u64 | bytes.0 as u64)
     }
 
     /// The cell as one word.
@@ -96,14 +96,14 @@ impl Cell {
 
     /// Who made the access, and when.
     #[inline(always)]
-    pub const fn stamp(self) -> Stamp {
-        Stamp::from_bits(self.0)
+    pub const fn epoch(self) -> Epoch {
+        Epoch::from_bits(self.0)
     }
 
     /// Who made the access.
     #[inline(always)]
     pub const fn thread(self) -> ThreadId {
-        self.stamp().thread()
+        self.epoch().thread()
     }
 
     /// The bytes accessed.
@@ -159,7 +159,7 @@ impl Cell {
     /// Whether this earlier access happens before `access`, made by a thread at `clock`.
     #[inline(always)]
     pub fn precedes(self, access: Self, clock: &VectorClock) -> bool {
-        self.thread().0 == access.thread().0 || clock.has_seen(self.stamp())
+        self.thread().0 == access.thread().0 || self.epoch().happens_before(clock)
     }
 
     /// Whether every kind of access that conflicts with `other` conflicts with this one too.
@@ -168,7 +168,7 @@ impl Cell {
         (other.0 & !self.0 & Self::WRITE) | (self.0 & !other.0 & Self::ATOMIC) == 0
     }
 
-    /// Whether nothing of this cell is [`outlasting`](Self::outlasting) `access`.
+    /// Whether nothing of this cell is [`without_subsumed`](Self::without_subsumed) `access`.
     #[inline(always)]
     pub const fn is_covered_by(self, access: Self) -> bool {
         access.is_as_strong_as(self) & (self.0 & !access.0 & Self::BYTES == 0)
@@ -177,8 +177,8 @@ impl Cell {
     /// Whether this cell already stands for `access`, which then needs no check: whatever races
     /// with it races with this cell, and the later of those two found that.
     #[inline(always)]
-    pub const fn includes(self, access: Self) -> bool {
-        self.stamp().to_bits() == access.stamp().to_bits()
+    pub const fn subsumes(self, access: Self) -> bool {
+        self.epoch().to_bits() == access.epoch().to_bits()
             && access.0 & !self.0 & Self::BYTES == 0
             && self.is_as_strong_as(access)
     }
@@ -200,7 +200,7 @@ impl Cell {
     /// If `access` is as strong, the bytes that it covers can go: anything that races with this
     /// cell on them races with `access` too. Nothing else is ever forgotten.
     #[inline(always)]
-    pub const fn outlasting(self, access: Self) -> Self {
+    pub const fn without_subsumed(self, access: Self) -> Self {
         if self.is_covered_by(access) {
             Self::EMPTY
         } else if access.is_as_strong_as(self) {
@@ -212,10 +212,10 @@ impl Cell {
 
     /// What must still be remembered of this cell while `other` is, going by program order alone.
     #[inline(always)]
-    pub const fn beside(self, other: Self) -> Self {
+    pub const fn without_subsumed_in_thread(self, other: Self) -> Self {
         let same_thread = self.thread().0 == other.thread().0;
-        if same_thread && self.stamp().epoch().0 <= other.stamp().epoch().0 {
-            self.outlasting(other)
+        if same_thread && self.epoch().timestamp().0 <= other.epoch().timestamp().0 {
+            self.without_subsumed(other)
         } else {
             self
         }
@@ -227,7 +227,7 @@ impl Cell {
     /// beside `kept`. That starts as `access`, takes in the cells that merge with it, and is
     /// stored last.
     #[inline(always)]
-    pub fn meet(
+    pub fn check_and_update(
         &mut self,
         access: Self,
         kept: &mut Self,
@@ -238,7 +238,7 @@ impl Cell {
             *kept = kept.merged(*self);
             *self = Self::EMPTY;
         } else if self.precedes(access, clock) {
-            *self = self.outlasting(access);
+            *self = self.without_subsumed(access);
         } else if self.conflicts_with(access) {
             race(*self);
         }
@@ -247,10 +247,10 @@ impl Cell {
 
 impl fmt::Debug for Cell {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (thread, epoch) = (self.thread().0, self.stamp().epoch().0);
+        let (thread, timestamp) = (self.thread().0, self.epoch().timestamp().0);
         write!(
             f,
-            "{:?} {:08b} {thread}@{epoch}",
+            "{:?} {:08b} {thread}@{timestamp}",
             self.kind(),
             self.bytes().0
         )

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use crate::released::Released;
+use crate::sync_clock::SyncClock;
 use crate::thread::ThreadClocks;
 
 /// Something that no program can do with a channel.
@@ -26,14 +26,14 @@ pub struct Channel<S> {
     capacity: u64,
     /// How many sends can still complete with no receive before them.
     unused: u64,
-    sends: VecDeque<(S, Released)>,
+    sends: VecDeque<(S, SyncClock)>,
     /// The receives whose room no send has taken yet.
-    receives: VecDeque<Released>,
-    close: Option<Released>,
+    receives: VecDeque<SyncClock>,
+    close: Option<SyncClock>,
 }
 
-fn released_by(thread: &mut ThreadClocks) -> Released {
-    let mut released = Released::default();
+fn released_by(thread: &mut ThreadClocks) -> SyncClock {
+    let mut released = SyncClock::default();
     thread.release(&mut released);
     released
 }
@@ -72,7 +72,7 @@ impl<S> Channel<S> {
     pub fn receive(
         &mut self,
         thread: &mut ThreadClocks,
-    ) -> Result<Option<(S, Released)>, Impossible> {
+    ) -> Result<Option<(S, SyncClock)>, Impossible> {
         let Some((sender, send)) = self.sends.pop_front() else {
             thread.acquire(self.close.as_ref().ok_or(Impossible::Empty)?);
             return Ok(None);

@@ -1,20 +1,20 @@
 //! Thread ids, reused when that cannot change a verdict.
 //!
 //! If all that an ended thread did happens before a new thread starts, the two are one thread as
-//! far as happens-before goes, and the new one carries on with the old one's id and epochs. That
+//! far as happens-before goes, and the new one carries on with the old one's id and timestamps. That
 //! keeps clocks as long as the number of threads that overlap.
 
-use crate::clock::{Epoch, Stamp, ThreadId, VectorClock};
-use crate::thread::{LAST_EPOCH, ThreadClocks};
+use crate::thread::{LAST_TIMESTAMP, ThreadClocks};
+use crate::time::{Epoch, ThreadId, Timestamp, VectorClock};
 
 #[derive(Clone, Copy, Debug)]
 struct Retired {
-    /// The last epoch in which the thread did anything.
-    last_step: Stamp,
-    next_start: Stamp,
+    /// The last timestamp in which the thread did anything.
+    last_step: Epoch,
+    next_start: Epoch,
 }
 
-/// Hands out the stamps at which threads start.
+/// Hands out the epochs at which threads start.
 #[derive(Clone, Debug, Default)]
 pub struct IdPool {
     highest: u16,
@@ -34,14 +34,14 @@ impl IdPool {
     }
 
     /// An id that no thread has had, if one is left.
-    pub fn fresh(&mut self) -> Option<Stamp> {
+    pub fn fresh(&mut self) -> Option<Epoch> {
         self.highest = self.highest.checked_add(1)?;
-        Some(Stamp::new(ThreadId(self.highest), Epoch(1)))
+        Some(Epoch::new(ThreadId(self.highest), Timestamp(1)))
     }
 
     /// An id for a thread that starts after `clock`, if one is left.
-    pub fn take(&mut self, clock: &VectorClock) -> Option<Stamp> {
-        let reusable = |retired: &Retired| clock.has_seen(retired.last_step);
+    pub fn take(&mut self, clock: &VectorClock) -> Option<Epoch> {
+        let reusable = |retired: &Retired| retired.last_step.happens_before(clock);
         match self.retired.iter().rposition(reusable) {
             Some(index) => Some(self.retired.swap_remove(index).next_start),
             None => self.fresh(),
@@ -51,21 +51,21 @@ impl IdPool {
     /// Takes back the id of a thread that has ended. `idle` says that it made no access after its
     /// last release.
     pub fn retire(&mut self, ended: &ThreadClocks, idle: bool) {
-        let (thread, Epoch(epoch)) = (ended.stamp().thread(), ended.stamp().epoch());
-        if Epoch(epoch + 1) >= LAST_EPOCH {
+        let (thread, Timestamp(timestamp)) = (ended.epoch().thread(), ended.epoch().timestamp());
+        if Timestamp(timestamp + 1) >= LAST_TIMESTAMP {
             return;
         }
-        self.past.join(ended.clock().groups());
+        self.past.join_groups(ended.clock().groups());
         self.retired.push(Retired {
-            last_step: Stamp::new(thread, Epoch(epoch - u32::from(idle))),
-            next_start: Stamp::new(thread, Epoch(epoch + 1)),
+            last_step: Epoch::new(thread, Timestamp(timestamp - u32::from(idle))),
+            next_start: Epoch::new(thread, Timestamp(timestamp + 1)),
         });
     }
 
     /// The way on when no id is left: `thread` joins every ended thread, and may then take their
     /// ids. This invents edges, which can hide races but never make one up. The caller says so.
     pub fn join_all_retired(&self, thread: &mut ThreadClocks) {
-        thread.learn(&self.past);
+        thread.join_clock(&self.past);
     }
 
     /// Every other thread has stopped for good, as in the child of a fork, and all that they did
@@ -73,11 +73,11 @@ impl IdPool {
     pub fn leave_only(&mut self, survivor: &mut ThreadClocks) {
         let mut ends = VectorClock::new();
         for thread in (1..=self.highest).map(ThreadId) {
-            if thread != survivor.stamp().thread() {
-                ends.set(Stamp::new(thread, Epoch(u32::MAX)));
+            if thread != survivor.epoch().thread() {
+                ends.set(Epoch::new(thread, Timestamp(u32::MAX)));
             }
         }
-        survivor.learn(&ends);
+        survivor.join_clock(&ends);
         self.retired.clear();
     }
 }
@@ -85,7 +85,7 @@ impl IdPool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Released;
+    use crate::SyncClock;
 
     fn parent_and_child(ids: &mut IdPool) -> (ThreadClocks, ThreadClocks) {
         let mut parent = ThreadClocks::new(ids.fresh().unwrap());
@@ -100,7 +100,7 @@ mod tests {
         ids.retire(&child, false);
         assert_eq!(ids.take(parent.clock()).unwrap().thread(), ThreadId(3));
         parent.join(&child);
-        let reused = Stamp::new(child.stamp().thread(), Epoch(2));
+        let reused = Epoch::new(child.epoch().thread(), Timestamp(2));
         assert_eq!(ids.take(parent.clock()), Some(reused));
     }
 
@@ -109,7 +109,7 @@ mod tests {
         for (idle, expected) in [(true, ThreadId(2)), (false, ThreadId(3))] {
             let mut ids = IdPool::new();
             let (mut parent, mut child) = parent_and_child(&mut ids);
-            let mut done = Released::default();
+            let mut done = SyncClock::default();
             child.release(&mut done);
             parent.acquire(&done);
             ids.retire(&child, idle);
@@ -134,26 +134,29 @@ mod tests {
         let (mut parent, other) = parent_and_child(&mut ids);
         ids.leave_only(&mut parent);
         let child = parent.spawn(ids.take(parent.clock()).unwrap());
-        assert!(child.clock().has_seen(other.stamp()));
-        assert!(!parent.clock().has_seen(child.stamp()));
-        assert!(!child.clock().has_seen(parent.stamp()));
+        assert!(other.epoch().happens_before(child.clock()));
+        assert!(!child.epoch().happens_before(parent.clock()));
+        assert!(!parent.epoch().happens_before(child.clock()));
     }
 
     #[test]
     fn a_renamed_thread_keeps_its_past() {
         let mut ids = IdPool::new();
-        let old = Stamp::new(ids.fresh().unwrap().thread(), Epoch(LAST_EPOCH.0 - 1));
+        let old = Epoch::new(
+            ids.fresh().unwrap().thread(),
+            Timestamp(LAST_TIMESTAMP.0 - 1),
+        );
         let mut thread = ThreadClocks::new(old);
         let mut other = ThreadClocks::new(ids.fresh().unwrap());
-        let mut channel = Released::default();
+        let mut channel = SyncClock::default();
         thread.release(&mut channel);
-        assert!(thread.is_out_of_epochs());
-        let last = thread.stamp();
-        thread.rename(ids.take(thread.clock()).unwrap());
-        assert!(!thread.is_out_of_epochs());
+        assert!(thread.is_out_of_timestamps());
+        let last = thread.epoch();
+        thread.reassign_tid(ids.take(thread.clock()).unwrap());
+        assert!(!thread.is_out_of_timestamps());
         thread.release(&mut channel);
         other.acquire(&channel);
-        assert!(other.clock().has_seen(last));
-        assert!(!other.clock().has_seen(thread.stamp()));
+        assert!(last.happens_before(other.clock()));
+        assert!(!thread.epoch().happens_before(other.clock()));
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Two accesses race if they touch the same byte, at least one writes, at least one is not atomic,
 //! and neither happens before the other (C++20 [intro.races]). Happens-before is tracked with
-//! vector clocks, and an access is remembered by its thread and epoch alone, as in Flanagan and
+//! vector clocks, and an access is remembered by its epoch (its thread and timestamp) alone, as in Flanagan and
 //! Freund, "FastTrack" (PLDI 2009).
 //!
 //! The engine is exact for the one execution that it is shown. What another schedule might have
@@ -10,35 +10,70 @@
 
 #![forbid(unsafe_code)]
 
-mod atomic;
-mod barrier;
-mod cell;
-mod channel;
-mod clock;
-mod holds;
-mod ids;
-mod lock;
-pub mod lock_order;
-pub mod lockset;
+// Each module imports only those listed before it.
+
+pub mod time;
+
+/// Memory orders.
 mod order;
-mod past;
-#[cfg(any(test, feature = "reference"))]
-pub mod reference;
-mod released;
-pub mod schedule;
+
+/// Shadow cells, and the test for a race between two.
+mod cell;
+
+/// The cells of one word.
+mod access_history;
+
+/// The clock that releases leave for acquires.
+mod sync_clock;
+
+/// A thread's happens-before clocks.
 mod thread;
+
+/// The pool of thread ids.
+mod ids;
+
+/// The clock of an atomic object.
+mod atomic;
+
+/// The clock of a barrier.
+mod barrier;
+
+/// The clocks of a channel.
+mod channel;
+
+/// The clocks of a lock.
+mod lock;
+
+/// The locks that a thread holds.
+mod held_locks;
+
+pub mod lock_order;
+
+pub mod lockset;
+
 pub mod wait_for;
+
 pub mod weak;
 
+pub mod schedule;
+
+#[cfg(any(test, feature = "reference"))]
+pub mod reference;
+
+/// The names that version 0.1.0 used.
+mod deprecated;
+
+pub use access_history::AccessHistory;
 pub use atomic::Atomic;
 pub use barrier::Barrier;
 pub use cell::{AccessKind, Bytes, Cell, WORD_BYTES};
 pub use channel::{Channel, Impossible};
-pub use clock::{Epoch, Stamp, ThreadId, VectorClock};
-pub use holds::{Hold, Holds, LockId};
+#[allow(deprecated)]
+pub use deprecated::{Epoch, Hold, Holds, Past, Released, Stamp};
+pub use held_locks::{HeldLock, HeldLocks, LockId};
 pub use ids::IdPool;
 pub use lock::{Lock, LockMode};
 pub use order::{LoadOrder, Order, StoreOrder};
-pub use past::Past;
-pub use released::Released;
+pub use sync_clock::SyncClock;
 pub use thread::ThreadClocks;
+pub use time::{ThreadId, VectorClock};

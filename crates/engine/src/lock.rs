@@ -1,8 +1,8 @@
 //! Mutexes and read/write locks (C++20 [thread.mutex.requirements], [thread.sharedmutex]).
 
-use crate::clock::Stamp;
-use crate::released::Released;
+use crate::sync_clock::SyncClock;
 use crate::thread::ThreadClocks;
+use crate::time::Epoch;
 
 /// How a lock is held.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,17 +24,17 @@ impl LockMode {
 /// What a lock's past holders have released.
 #[derive(Clone, Debug, Default)]
 pub struct Lock {
-    by_writers: Released,
-    by_readers: Option<Box<Released>>,
+    by_writers: SyncClock,
+    by_readers: Option<Box<SyncClock>>,
 }
 
 impl Lock {
-    /// Whoever has seen this stamp learns nothing by locking.
+    /// Whoever has seen this epoch learns nothing by locking.
     #[inline]
-    pub fn summary(&self) -> Stamp {
+    pub fn release_epoch(&self) -> Epoch {
         match &self.by_readers {
-            Some(readers) if readers.summary() != Stamp::ORIGIN => Stamp::NEVER,
-            _ => self.by_writers.summary(),
+            Some(readers) if readers.release_epoch() != Epoch::ORIGIN => Epoch::NEVER,
+            _ => self.by_writers.release_epoch(),
         }
     }
 

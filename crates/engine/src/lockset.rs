@@ -2,8 +2,8 @@
 //!
 //! Two conflicting accesses are a violation if they hold no lock in common, in modes that exclude
 //! each other, and are not ordered by anything but the passing of locks. The caller keeps clocks for
-//! that weaker order, and the cells here carry its stamps. As in Eraser (Savage et al., 1997), what
-//! is kept of a thread's accesses in one epoch is the locks that all of them held.
+//! that weaker order, and the cells here carry its epochs. As in Eraser (Savage et al., 1997), what
+//! is kept of a thread's accesses in one timestamp is the locks that all of them held.
 //!
 //! It can be wrong both ways. Data that is handed over through a lock alone is flagged, and a race
 //! that is hidden by an atomic is not.
@@ -13,16 +13,16 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::cell::Cell;
-use crate::clock::VectorClock;
-use crate::holds::{Hold, Holds};
+use crate::held_locks::{HeldLock, HeldLocks};
 use crate::lock::LockMode;
+use crate::time::VectorClock;
 
-/// Past this many accesses of one thread to a word, those of different epochs are refined too.
+/// Past this many accesses of one thread to a word, those of different timestamps are refined too.
 const ACCESSES_PER_THREAD: usize = 16;
 
 /// Held locks, in order of their ids.
 #[derive(Clone, Debug)]
-pub struct LockSet<S>(Option<Arc<Vec<Hold<S>>>>);
+pub struct LockSet<S>(Option<Arc<Vec<HeldLock<S>>>>);
 
 impl<S> Default for LockSet<S> {
     fn default() -> Self {
@@ -32,23 +32,23 @@ impl<S> Default for LockSet<S> {
 
 impl<S: Copy> LockSet<S> {
     /// The locks of `holds`.
-    pub fn of(holds: &Holds<S>) -> Self {
-        let mut holds: Vec<Hold<S>> = holds.iter().copied().collect();
+    pub fn of(holds: &HeldLocks<S>) -> Self {
+        let mut holds: Vec<HeldLock<S>> = holds.iter().copied().collect();
         holds.sort_by_key(|hold| hold.lock);
         holds.dedup_by_key(|hold| hold.lock);
         Self::sorted(holds)
     }
 
-    fn sorted(holds: Vec<Hold<S>>) -> Self {
+    fn sorted(holds: Vec<HeldLock<S>>) -> Self {
         Self((!holds.is_empty()).then(|| Arc::new(holds)))
     }
 
     /// The holds.
-    pub fn holds(&self) -> &[Hold<S>] {
+    pub fn holds(&self) -> &[HeldLock<S>] {
         self.0.as_deref().map_or(&[], Vec::as_slice)
     }
 
-    fn mode_of(&self, hold: &Hold<S>) -> Option<LockMode> {
+    fn mode_of(&self, hold: &HeldLock<S>) -> Option<LockMode> {
         let index = self
             .holds()
             .binary_search_by_key(&hold.lock, |own| own.lock)
@@ -78,7 +78,7 @@ impl<S: Copy> LockSet<S> {
 
     #[inline(never)]
     fn is_each_within(&self, other: &Self) -> bool {
-        let as_strong = |hold: &Hold<S>, mode| mode == LockMode::Exclusive || mode == hold.mode;
+        let as_strong = |hold: &HeldLock<S>, mode| mode == LockMode::Exclusive || mode == hold.mode;
         (self.holds().iter()).all(|hold| {
             other
                 .mode_of(hold)
@@ -87,8 +87,8 @@ impl<S: Copy> LockSet<S> {
     }
 
     fn common(&self, other: &Self) -> Self {
-        let weaker = |hold: &Hold<S>| {
-            Some(Hold {
+        let weaker = |hold: &HeldLock<S>| {
+            Some(HeldLock {
                 mode: other.mode_of(hold)?.max(hold.mode),
                 ..*hold
             })
@@ -109,15 +109,19 @@ pub struct Guarded<S, W> {
 /// What the analysis remembers of one word or variable, in any order. An entry with an empty cell is
 /// room for the next.
 #[derive(Clone, Debug)]
-pub struct Discipline<S, W>(SmallVec<[Guarded<S, W>; 2]>);
+pub struct LocksetState<S, W>(SmallVec<[Guarded<S, W>; 2]>);
 
-impl<S, W> Default for Discipline<S, W> {
+/// The former name of [`LocksetState`].
+#[deprecated(note = "use `LocksetState`")]
+pub type Discipline<S, W> = LocksetState<S, W>;
+
+impl<S, W> Default for LocksetState<S, W> {
     fn default() -> Self {
         Self(SmallVec::new())
     }
 }
 
-impl<S: Copy, W: PartialEq> Discipline<S, W> {
+impl<S: Copy, W: PartialEq> LocksetState<S, W> {
     /// Checks and remembers an access that is made under `locks`, by a thread at `clock`.
     #[inline(always)]
     pub fn access(
@@ -130,7 +134,7 @@ impl<S: Copy, W: PartialEq> Discipline<S, W> {
     ) {
         let mut has_race = false;
         for old in self.0.as_slice() {
-            if old.cell.includes(cell) && old.locks.is_within(locks) {
+            if old.cell.subsumes(cell) && old.locks.is_within(locks) {
                 return;
             }
             has_race |= old.cell.races_with(cell, clock);
@@ -150,7 +154,7 @@ impl<S: Copy, W: PartialEq> Discipline<S, W> {
         let own = || (self.0.iter()).filter(|old| old.cell.thread() == cell.thread());
         let last = own()
             .filter(|old| old.cell.kind() == cell.kind() && old.cell.bytes() == cell.bytes())
-            .max_by_key(|old| old.cell.stamp())?;
+            .max_by_key(|old| old.cell.epoch())?;
         (!locks.is_within(&last.locks)
             && (last.cell == cell || own().count() >= ACCESSES_PER_THREAD))
             .then(|| locks.common(&last.locks))
@@ -170,7 +174,7 @@ impl<S: Copy, W: PartialEq> Discipline<S, W> {
                 continue;
             }
             if old.cell.precedes(cell, clock) && locks.is_within(&old.locks) {
-                old.cell = old.cell.outlasting(cell);
+                old.cell = old.cell.without_subsumed(cell);
             }
             if old.cell.is_empty() && room.is_none() {
                 room = Some(old);
@@ -199,7 +203,7 @@ mod tests {
     use crate::{Bytes, IdPool, LockId, ThreadClocks};
     use LockMode::{Exclusive, Shared};
 
-    struct Variable(Discipline<(), u32>, u32);
+    struct Variable(LocksetState<(), u32>, u32);
 
     impl Variable {
         /// Gives the numbers of the earlier accesses that this one is a violation with.
@@ -209,15 +213,15 @@ mod tests {
             kind: AccessKind,
             held: &[(u64, LockMode)],
         ) -> Vec<u32> {
-            let mut holds = Holds::default();
+            let mut holds = HeldLocks::default();
             held.iter().for_each(|&(lock, mode)| {
-                holds.push(Hold {
+                holds.push(HeldLock {
                     lock: LockId(lock),
                     mode,
                     site: (),
                 })
             });
-            let (cell, mut found) = (Cell::new(thread.stamp(), kind, Bytes::ALL), Vec::new());
+            let (cell, mut found) = (Cell::new(thread.epoch(), kind, Bytes::ALL), Vec::new());
             self.1 += 1;
             self.0.access(
                 cell,
@@ -233,7 +237,7 @@ mod tests {
     fn setting() -> (Variable, ThreadClocks, IdPool) {
         let mut ids = IdPool::new();
         (
-            Variable(Discipline::default(), 0),
+            Variable(LocksetState::default(), 0),
             ThreadClocks::new(ids.fresh().unwrap()),
             ids,
         )
@@ -279,8 +283,8 @@ mod tests {
     fn a_loop_over_bytes_takes_one_entry_and_each_byte_is_still_checked() {
         let (_, mut main, mut ids) = setting();
         let (other, none) = (main.spawn(ids.fresh().unwrap()), LockSet::<()>::default());
-        let byte = |thread: &ThreadClocks, at: u8| Cell::new(thread.stamp(), Write, Bytes(1 << at));
-        let mut word = Discipline::default();
+        let byte = |thread: &ThreadClocks, at: u8| Cell::new(thread.epoch(), Write, Bytes(1 << at));
+        let mut word = LocksetState::default();
         for at in 0..7 {
             word.access(byte(&main, at), &none, main.clock(), || 1, |_| panic!());
         }

@@ -4,51 +4,51 @@
 //! fence. An acquire fence makes every earlier atomic read of its thread acquire, from the fence on
 //! (C++20 [atomics.fences]). The three pairings follow from those two halves.
 
-use crate::clock::{Epoch, Stamp, VectorClock};
 use crate::order::{LoadOrder, Order, StoreOrder};
-use crate::released::{Released, Snapshot};
+use crate::sync_clock::{Snapshot, SyncClock};
+use crate::time::{Epoch, Timestamp, VectorClock};
 
-/// A thread changes its id on reaching this epoch, which leaves room for the releases of any one
+/// A thread changes its id on reaching this timestamp, which leaves room for the releases of any one
 /// operation in between.
-pub(crate) const LAST_EPOCH: Epoch = Epoch(u32::MAX - 256);
+pub(crate) const LAST_TIMESTAMP: Timestamp = Timestamp(u32::MAX - 256);
 
 /// What happens before a thread's next step, and what its fences hold.
 #[derive(Clone, Debug)]
 pub struct ThreadClocks {
-    stamp: Stamp,
+    epoch: Epoch,
     clock: VectorClock,
-    /// The last epoch in which `clock` took anything from another thread.
-    learned_at: Stamp,
-    /// The stamp and clock of the last release fence.
-    fenced: Option<(Stamp, VectorClock)>,
+    /// The last timestamp in which `clock` took anything from another thread.
+    joined_at: Epoch,
+    /// The epoch and clock of the last release fence.
+    fenced: Option<(Epoch, VectorClock)>,
     /// What relaxed reads would have acquired, kept for the next acquire fence.
     unfenced: VectorClock,
     /// Whether that has grown since the last acquire fence.
-    has_unfenced_news: bool,
+    unfenced_changed: bool,
 }
 
 impl ThreadClocks {
     /// A thread that nothing happens before. `start` comes from an [`IdPool`](crate::IdPool).
-    pub fn new(start: Stamp) -> Self {
+    pub fn new(start: Epoch) -> Self {
         Self::starting(start, VectorClock::new())
     }
 
-    fn starting(start: Stamp, mut clock: VectorClock) -> Self {
+    fn starting(start: Epoch, mut clock: VectorClock) -> Self {
         clock.set(start);
         Self {
-            stamp: start,
+            epoch: start,
             clock,
-            learned_at: start,
+            joined_at: start,
             fenced: None,
             unfenced: VectorClock::new(),
-            has_unfenced_news: false,
+            unfenced_changed: false,
         }
     }
 
-    /// The thread's id and present epoch.
+    /// The thread's id and present timestamp.
     #[inline(always)]
-    pub fn stamp(&self) -> Stamp {
-        self.stamp
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
     }
 
     /// What happens before the thread's next step.
@@ -58,7 +58,7 @@ impl ThreadClocks {
     }
 
     /// Creating a thread happens before it starts (C++20 [thread.thread.constr]).
-    pub fn spawn(&mut self, start: Stamp) -> Self {
+    pub fn spawn(&mut self, start: Epoch) -> Self {
         let child = Self::starting(start, self.clock.clone());
         self.tick();
         child
@@ -66,63 +66,64 @@ impl ThreadClocks {
 
     /// A thread's end happens before the return of its join (C++20 [thread.thread.member]).
     pub fn join(&mut self, ended: &Self) {
-        self.learn(&ended.clock);
+        self.join_clock(&ended.clock);
     }
 
     /// All that happens before `clock` happens before the thread's next step.
-    pub fn learn(&mut self, clock: &VectorClock) {
-        self.clock.join(clock.groups());
-        self.learned_at = self.stamp;
+    pub fn join_clock(&mut self, clock: &VectorClock) {
+        self.clock.join_groups(clock.groups());
+        self.joined_at = self.epoch;
     }
 
-    /// Whether the thread must [`rename`](Self::rename) itself before its next release.
+    /// Whether the thread must [`reassign_tid`](Self::reassign_tid) itself before its next release.
     #[inline]
-    pub fn is_out_of_epochs(&self) -> bool {
-        self.stamp.epoch() >= LAST_EPOCH
+    pub fn is_out_of_timestamps(&self) -> bool {
+        self.epoch.timestamp() >= LAST_TIMESTAMP
     }
 
-    /// Carries on under another id, so that epochs never wrap.
-    pub fn rename(&mut self, start: Stamp) {
-        self.stamp = start;
-        self.learned_at = start;
+    /// Carries on under another id, so that timestamps never wrap.
+    pub fn reassign_tid(&mut self, start: Epoch) {
+        self.epoch = start;
+        self.joined_at = start;
         self.clock.set(start);
     }
 
     /// A thread fence.
     #[inline(always)]
     pub fn fence(&mut self, order: Order) {
-        if order.load().acquires() && std::mem::take(&mut self.has_unfenced_news) {
-            self.clock.join(self.unfenced.groups());
-            self.learned_at = self.stamp;
+        if order.load().acquires() && std::mem::take(&mut self.unfenced_changed) {
+            self.clock.join_groups(self.unfenced.groups());
+            self.joined_at = self.epoch;
         }
         if order.store().releases() {
-            let (stamp, clock) = self.fenced.get_or_insert_default();
-            *stamp = self.stamp;
+            let (epoch, clock) = self.fenced.get_or_insert_default();
+            *epoch = self.epoch;
             // The thread's clock only rises, so a join is a copy that reuses the storage.
-            clock.join(self.clock.groups());
+            clock.join_groups(self.clock.groups());
             self.tick();
         }
     }
 
     /// Everything released to `from` happens before the thread's next step.
     #[inline(always)]
-    pub fn acquire(&mut self, from: &Released) {
-        if from.teach(&mut self.clock) {
-            self.learned_at = self.stamp;
+    pub fn acquire(&mut self, from: &SyncClock) {
+        if from.join_into(&mut self.clock) {
+            self.joined_at = self.epoch;
         }
     }
 
     /// Everything that the thread has done happens before later acquires of `into`.
     #[inline(always)]
-    pub fn release(&mut self, into: &mut Released) {
+    pub fn release(&mut self, into: &mut SyncClock) {
         into.add(self.snapshot());
         self.tick();
     }
 
-    /// Whether an atomic read can skip a [`Released`] with this summary.
+    /// Whether an atomic read can skip a [`SyncClock`] with this release_epoch.
     #[inline]
-    pub fn has_observed(&self, summary: Stamp, order: LoadOrder) -> bool {
-        self.clock.has_seen(summary) || !order.acquires() && self.unfenced.has_seen(summary)
+    pub fn has_observed(&self, release_epoch: Epoch, order: LoadOrder) -> bool {
+        release_epoch.happens_before(&self.clock)
+            || !order.acquires() && release_epoch.happens_before(&self.unfenced)
     }
 
     /// Whether an atomic write would release anything, itself or through a fence.
@@ -132,11 +133,11 @@ impl ThreadClocks {
     }
 
     #[inline(always)]
-    pub(crate) fn observe(&mut self, from: &Released, order: LoadOrder) {
+    pub(crate) fn observe(&mut self, from: &SyncClock, order: LoadOrder) {
         if order.acquires() {
             self.acquire(from);
-        } else if !self.clock.has_seen(from.summary()) {
-            self.has_unfenced_news |= from.teach(&mut self.unfenced);
+        } else if !from.release_epoch().happens_before(&self.clock) {
+            self.unfenced_changed |= from.join_into(&mut self.unfenced);
         }
     }
 
@@ -145,10 +146,10 @@ impl ThreadClocks {
         if order.releases() {
             return Some(self.snapshot());
         }
-        self.fenced.as_ref().map(|(stamp, clock)| Snapshot {
-            stamp: *stamp,
+        self.fenced.as_ref().map(|(epoch, clock)| Snapshot {
+            epoch: *epoch,
             clock,
-            learned_at: *stamp,
+            joined_at: *epoch,
         })
     }
 
@@ -162,15 +163,15 @@ impl ThreadClocks {
     #[inline]
     fn snapshot(&self) -> Snapshot<'_> {
         Snapshot {
-            stamp: self.stamp,
+            epoch: self.epoch,
             clock: &self.clock,
-            learned_at: self.learned_at,
+            joined_at: self.joined_at,
         }
     }
 
     #[inline(always)]
     fn tick(&mut self) {
-        self.stamp = self.stamp.next();
-        self.clock.renew(self.stamp);
+        self.epoch = self.epoch.next();
+        self.clock.renew(self.epoch);
     }
 }

@@ -11,8 +11,8 @@ use petgraph::graph::DiGraph;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
-use super::Party;
-use crate::holds::{Hold, Holds, LockId};
+use super::ForkJoinClock;
+use crate::held_locks::{HeldLock, HeldLocks, LockId};
 
 /// Never used twice.
 pub(super) type NodeId = u64;
@@ -29,7 +29,7 @@ const MOST_WITNESSES: usize = 1024;
 /// A thread that waited for a node's lock.
 #[derive(Clone, Debug)]
 pub(super) struct Witness {
-    pub party: Party,
+    pub party: ForkJoinClock,
     /// How many dependencies there had been.
     pub time: u64,
 }
@@ -45,16 +45,16 @@ pub(super) enum Dropped {
 
 pub(super) struct Node<S> {
     pub parent: NodeId,
-    pub hold: Hold<S>,
-    children: BTreeMap<Hold<S>, NodeId>,
-    /// In order of their stamps' threads, then epochs.
+    pub hold: HeldLock<S>,
+    children: BTreeMap<HeldLock<S>, NodeId>,
+    /// In order of their epochs' threads, then timestamps.
     pub witnesses: SmallVec<[Witness; 1]>,
     pub dropped: Dropped,
 }
 
 pub(super) struct Chains<S> {
     nodes: FxHashMap<NodeId, Node<S>>,
-    roots: BTreeMap<Hold<S>, NodeId>,
+    roots: BTreeMap<HeldLock<S>, NodeId>,
     by_lock: BTreeSet<(LockId, NodeId)>,
     last_id: NodeId,
 }
@@ -86,7 +86,7 @@ impl<S: Copy + Ord> Chains<S> {
             .map(|&(_, id)| id)
     }
 
-    pub(super) fn children(&self, id: NodeId) -> impl Iterator<Item = (Hold<S>, NodeId)> {
+    pub(super) fn children(&self, id: NodeId) -> impl Iterator<Item = (HeldLock<S>, NodeId)> {
         self.node(id)
             .children
             .iter()
@@ -94,7 +94,7 @@ impl<S: Copy + Ord> Chains<S> {
     }
 
     /// What was held when the node's lock was taken, innermost first.
-    pub(super) fn held_at(&self, id: NodeId) -> impl Iterator<Item = Hold<S>> {
+    pub(super) fn held_at(&self, id: NodeId) -> impl Iterator<Item = HeldLock<S>> {
         let parent = |node: &Node<S>| self.nodes.get(&node.parent);
         std::iter::successors(parent(self.node(id)), move |node| parent(node)).map(|node| node.hold)
     }
@@ -104,13 +104,13 @@ impl<S: Copy + Ord> Chains<S> {
         [self.node(id).parent, id].map(|id| self.node(id).hold.lock)
     }
 
-    fn children_mut(&mut self, id: NodeId) -> &mut BTreeMap<Hold<S>, NodeId> {
+    fn children_mut(&mut self, id: NodeId) -> &mut BTreeMap<HeldLock<S>, NodeId> {
         self.nodes
             .get_mut(&id)
             .map_or(&mut self.roots, |node| &mut node.children)
     }
 
-    pub(super) fn child(&mut self, parent: NodeId, hold: Hold<S>) -> NodeId {
+    pub(super) fn child(&mut self, parent: NodeId, hold: HeldLock<S>) -> NodeId {
         let fresh = self.last_id + 1;
         let id = *self.children_mut(parent).entry(hold).or_insert(fresh);
         if id == fresh {
@@ -132,7 +132,7 @@ impl<S: Copy + Ord> Chains<S> {
     }
 
     /// The node of a thread's last hold.
-    pub(super) fn node_of(&mut self, holds: &mut Holds<S>) -> NodeId {
+    pub(super) fn node_of(&mut self, holds: &mut HeldLocks<S>) -> NodeId {
         let mut nodes = std::mem::take(&mut holds.nodes);
         if nodes.last().is_some_and(|id| !self.nodes.contains_key(id)) {
             nodes.clear();
@@ -153,7 +153,12 @@ impl<S: Copy + Ord> Chains<S> {
         let Some(node) = self.nodes.get_mut(&id) else {
             return false;
         };
-        let key = |witness: &Witness| (witness.party.stamp.thread(), witness.party.stamp.epoch());
+        let key = |witness: &Witness| {
+            (
+                witness.party.epoch.thread(),
+                witness.party.epoch.timestamp(),
+            )
+        };
         let Err(index) = node.witnesses.binary_search_by_key(&key(&witness), key) else {
             return false;
         };

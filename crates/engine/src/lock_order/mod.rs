@@ -21,9 +21,9 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::clock::{Stamp, VectorClock};
-use crate::holds::{Hold, Holds, LockId};
+use crate::held_locks::{HeldLock, HeldLocks, LockId};
 use crate::lock::LockMode;
+use crate::time::{Epoch, VectorClock};
 use chains::{Chains, NodeId, ROOT, Witness};
 use search::Search;
 
@@ -42,31 +42,41 @@ pub enum Cycles {
 
 /// A thread at some point, by clocks that only thread start and join move.
 #[derive(Clone, Debug)]
-pub struct Party {
+pub struct ForkJoinClock {
     /// The point.
-    pub stamp: Stamp,
+    pub epoch: Epoch,
     /// What comes before it.
     pub clock: Arc<VectorClock>,
 }
 
-impl Party {
-    /// `strays` are the points of threads that nothing comes after, though their ids have gone on.
-    fn may_overlap(&self, other: &Self, strays: &FxHashSet<Stamp>) -> bool {
-        let precedes = |first: &Self, second: &Self| match strays.contains(&first.stamp) {
-            true => first.stamp == second.stamp,
-            false => second.clock.has_seen(first.stamp),
+impl ForkJoinClock {
+    /// `unjoined` are the points of threads that nothing comes after, though their ids have gone on.
+    fn may_overlap(&self, other: &Self, unjoined: &FxHashSet<Epoch>) -> bool {
+        let precedes = |first: &Self, second: &Self| match unjoined.contains(&first.epoch) {
+            true => first.epoch == second.epoch,
+            false => first.epoch.happens_before(&second.clock),
         };
         !precedes(self, other) && !precedes(other, self)
     }
+}
+
+/// The former shape of [`ForkJoinClock`].
+#[deprecated(note = "use `ForkJoinClock`")]
+#[derive(Clone, Debug)]
+pub struct Party {
+    /// The thread and its timestamp.
+    pub stamp: Epoch,
+    /// What comes before that.
+    pub clock: Arc<VectorClock>,
 }
 
 /// One step of a cycle. The next step holds `wanted`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub struct Edge<S> {
-    pub party: Stamp,
-    pub held: Hold<S>,
-    pub wanted: Hold<S>,
+    pub party: Epoch,
+    pub held: HeldLock<S>,
+    pub wanted: HeldLock<S>,
 }
 
 /// What a search has found.
@@ -113,11 +123,11 @@ impl KnownChains {
 
     /// Whether the graph must be told that the thread, at `party`, has waited for `wanted`.
     #[inline]
-    pub fn is_news<S: Copy>(
+    pub fn insert<S: Copy>(
         &mut self,
-        party: Stamp,
-        holds: &Holds<S>,
-        wanted: &Hold<S>,
+        party: Epoch,
+        holds: &HeldLocks<S>,
+        wanted: &HeldLock<S>,
         precedence: Precedence,
     ) -> bool {
         let queues = precedence == Precedence::Writers && wanted.mode == LockMode::Exclusive;
@@ -125,11 +135,11 @@ impl KnownChains {
             return false;
         }
         let digest = holds.digest() ^ wanted.digest().rotate_left(21) ^ party.to_bits();
-        !self.0.contains(&digest) && self.learn(digest)
+        !self.0.contains(&digest) && self.insert_new(digest)
     }
 
     #[cold]
-    fn learn(&mut self, digest: u64) -> bool {
+    fn insert_new(&mut self, digest: u64) -> bool {
         if self.0.len() >= Self::MOST {
             self.0.clear();
         }
@@ -147,9 +157,9 @@ pub struct LockOrder<S> {
     deferred: Vec<(NodeId, Witness)>,
     /// The locks that have ended meanwhile, and when.
     ended: FxHashMap<LockId, u64>,
-    /// See [`disown`](Self::disown). Those without a dependency go when there are `most_strays`.
-    strays: FxHashSet<Stamp>,
-    most_strays: usize,
+    /// See [`mark_unjoined`](Self::mark_unjoined). Those without a dependency go when there are `most_unjoined`.
+    unjoined: FxHashSet<Epoch>,
+    most_unjoined: usize,
     credit: usize,
     /// How many edges the look around a dependency may follow.
     look: usize,
@@ -164,8 +174,8 @@ impl<S: Copy + Ord> LockOrder<S> {
             now: 0,
             deferred: Vec::new(),
             ended: FxHashMap::default(),
-            strays: FxHashSet::default(),
-            most_strays: 0,
+            unjoined: FxHashSet::default(),
+            most_unjoined: 0,
             credit: MOST_CREDIT,
             look: 256,
         }
@@ -173,17 +183,17 @@ impl<S: Copy + Ord> LockOrder<S> {
 
     /// A thread that has `holds` has taken `wanted`, in a way that would have waited for good. A
     /// try-lock, a timed lock and a recursive one are not passed here.
-    pub fn waited(
+    pub fn add_wait(
         &mut self,
-        party: &Party,
-        holds: &mut Holds<S>,
-        wanted: Hold<S>,
+        party: &ForkJoinClock,
+        holds: &mut HeldLocks<S>,
+        wanted: HeldLock<S>,
         precedence: Precedence,
     ) -> Found<S> {
         let mut found = Found::default();
         let mut parent = self.chains.node_of(holds);
         if precedence == Precedence::Writers {
-            let queue = Hold {
+            let queue = HeldLock {
                 lock: wanted.lock.queue(),
                 ..wanted
             };
@@ -218,18 +228,18 @@ impl<S: Copy + Ord> LockOrder<S> {
 
     /// The thread at `party` has ended, has started no thread, and will never be joined. A later
     /// thread may then have its id without counting as coming after it.
-    pub fn disown(&mut self, party: Stamp) {
-        if self.strays.len() >= self.most_strays {
+    pub fn mark_unjoined(&mut self, party: Epoch) {
+        if self.unjoined.len() >= self.most_unjoined {
             let deferred = self.deferred.iter().map(|(_, witness)| witness);
             let mut witnesses = 0;
-            self.strays = (self.chains.witnesses().chain(deferred))
+            self.unjoined = (self.chains.witnesses().chain(deferred))
                 .inspect(|_| witnesses += 1)
-                .map(|witness| witness.party.stamp)
-                .filter(|stamp| self.strays.contains(stamp))
+                .map(|witness| witness.party.epoch)
+                .filter(|epoch| self.unjoined.contains(epoch))
                 .collect();
-            self.most_strays = self.strays.len() + self.chains.len() + witnesses;
+            self.most_unjoined = self.unjoined.len() + self.chains.len() + witnesses;
         }
-        self.strays.insert(party);
+        self.unjoined.insert(party);
     }
 
     /// Searches from every dependency that is still waiting for that. Call it before the end.
@@ -239,7 +249,13 @@ impl<S: Copy + Ord> LockOrder<S> {
         found
     }
 
-    fn depend(&mut self, party: &Party, parent: NodeId, wanted: Hold<S>, found: &mut Found<S>) {
+    fn depend(
+        &mut self,
+        party: &ForkJoinClock,
+        parent: NodeId,
+        wanted: HeldLock<S>,
+        found: &mut Found<S>,
+    ) {
         if parent == ROOT {
             return;
         }
@@ -302,7 +318,7 @@ impl<S: Copy + Ord> LockOrder<S> {
             cycles: self.cycles,
             time: witness.time,
             ended: &self.ended,
-            strays: &self.strays,
+            unjoined: &self.unjoined,
             is_near,
             credit: &mut self.credit,
             found,

@@ -5,7 +5,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::chains::{Chains, Dropped, NodeId, Witness};
 use super::{Cycles, Edge, Found};
-use crate::holds::{Hold, LockId};
+use crate::held_locks::{HeldLock, LockId};
 use crate::lock::LockMode;
 
 pub(super) struct Search<'a, S> {
@@ -15,7 +15,7 @@ pub(super) struct Search<'a, S> {
     pub time: u64,
     pub ended: &'a FxHashMap<LockId, u64>,
     /// False only for locks that are on no cycle through the new dependency.
-    pub strays: &'a rustc_hash::FxHashSet<crate::Stamp>,
+    pub unjoined: &'a rustc_hash::FxHashSet<crate::time::Epoch>,
     pub is_near: &'a dyn Fn(LockId) -> bool,
     pub credit: &'a mut usize,
     pub found: &'a mut Found<S>,
@@ -26,7 +26,7 @@ pub(super) struct Search<'a, S> {
 struct Step<'a, S> {
     node: NodeId,
     witness: &'a Witness,
-    held: Hold<S>,
+    held: HeldLock<S>,
 }
 
 /// The locks that the dependencies of a path hold: the strongest mode, and by how many.
@@ -49,12 +49,12 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
         self.ended.get(&lock).is_none_or(|&end| end >= self.time)
     }
 
-    fn wanted(&self, step: &Step<'_, S>) -> Hold<S> {
+    fn wanted(&self, step: &Step<'_, S>) -> HeldLock<S> {
         self.chains.node(step.node).hold
     }
 
     fn explore(&mut self, node: NodeId, witness: &'a Witness) -> Option<()> {
-        let first_holds: FxHashMap<LockId, Hold<S>> = self
+        let first_holds: FxHashMap<LockId, HeldLock<S>> = self
             .chains
             .held_at(node)
             .map(|hold| (hold.lock, hold))
@@ -113,9 +113,9 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
         Some(())
     }
 
-    fn record(&mut self, first_held: Hold<S>, path: &[Step<'_, S>], last: &Step<'_, S>) {
+    fn record(&mut self, first_held: HeldLock<S>, path: &[Step<'_, S>], last: &Step<'_, S>) {
         let edge = |step: &Step<'_, S>| Edge {
-            party: step.witness.party.stamp,
+            party: step.witness.party.epoch,
             held: step.held,
             wanted: self.wanted(step),
         };
@@ -125,7 +125,7 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
     }
 
     /// The dependencies whose threads hold a lock that `wanted` has to wait for.
-    fn blockers(&mut self, wanted: Hold<S>) -> Option<Vec<Step<'a, S>>> {
+    fn blockers(&mut self, wanted: HeldLock<S>) -> Option<Vec<Step<'a, S>>> {
         let chains = self.chains;
         let mut steps = Vec::new();
         for top in chains.nodes_of(wanted.lock) {
@@ -170,7 +170,7 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
             other
                 .witness
                 .party
-                .may_overlap(&step.witness.party, self.strays)
+                .may_overlap(&step.witness.party, self.unjoined)
         }) {
             return Some(false);
         }
@@ -204,7 +204,7 @@ impl<'a, S: Copy + Ord> Search<'a, S> {
         }
     }
 
-    fn gates_of(&self, step: &Step<'_, S>) -> impl Iterator<Item = Hold<S>> {
+    fn gates_of(&self, step: &Step<'_, S>) -> impl Iterator<Item = HeldLock<S>> {
         let count = if self.cycles == Cycles::Strict {
             0
         } else {

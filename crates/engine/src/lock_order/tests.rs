@@ -25,22 +25,22 @@ enum Op {
 
 #[derive(Clone)]
 struct Dependency {
-    party: Party,
-    held: Vec<Hold<()>>,
-    wanted: Hold<()>,
+    party: ForkJoinClock,
+    held: Vec<HeldLock<()>>,
+    wanted: HeldLock<()>,
 }
 
-fn hold(lock: u64, mode: LockMode) -> Hold<()> {
-    Hold {
+fn hold(lock: u64, mode: LockMode) -> HeldLock<()> {
+    HeldLock {
         lock: LockId(lock),
         mode,
         site: (),
     }
 }
 
-fn party(clocks: &ThreadClocks) -> Party {
-    Party {
-        stamp: clocks.stamp(),
+fn party(clocks: &ThreadClocks) -> ForkJoinClock {
+    ForkJoinClock {
+        epoch: clocks.epoch(),
         clock: Arc::new(clocks.clock().clone()),
     }
 }
@@ -78,11 +78,11 @@ fn closes(path: &mut Vec<Dependency>, others: &[Dependency], cycles: Cycles) -> 
 }
 
 /// Plays a history, and gives the waits that close a cycle by brute force and by the graph.
-fn play(ops: &[(usize, Op)], cycles: Cycles, look: usize) -> [BTreeSet<(Stamp, LockId)>; 2] {
+fn play(ops: &[(usize, Op)], cycles: Cycles, look: usize) -> [BTreeSet<(Epoch, LockId)>; 2] {
     let mut ids = IdPool::new();
     let mut threads = vec![(
         ThreadClocks::new(ids.fresh().unwrap()),
-        Holds::<()>::default(),
+        HeldLocks::<()>::default(),
     )];
     let mut graph = LockOrder {
         look,
@@ -101,7 +101,7 @@ fn play(ops: &[(usize, Op)], cycles: Cycles, look: usize) -> [BTreeSet<(Stamp, L
                     continue;
                 }
                 if waits {
-                    all_found.push(graph.waited(
+                    all_found.push(graph.add_wait(
                         &party(clocks),
                         holds,
                         wanted,
@@ -113,7 +113,7 @@ fn play(ops: &[(usize, Op)], cycles: Cycles, look: usize) -> [BTreeSet<(Stamp, L
                         wanted,
                     };
                     if closes(&mut vec![new.clone()], &known, cycles) {
-                        expected.insert((clocks.stamp(), wanted.lock));
+                        expected.insert((clocks.epoch(), wanted.lock));
                     }
                     known.push(new);
                 }
@@ -121,7 +121,7 @@ fn play(ops: &[(usize, Op)], cycles: Cycles, look: usize) -> [BTreeSet<(Stamp, L
             }
             Op::Spawn => {
                 let child = threads[index].0.spawn(ids.fresh().unwrap());
-                threads.push((child, Holds::default()));
+                threads.push((child, HeldLocks::default()));
             }
             Op::Join(other) if other % threads.len() != index => {
                 let (other, joiner) = (other % threads.len(), index);
@@ -203,7 +203,7 @@ proptest! {
 /// Threads that nothing orders, and what their nestings have given.
 struct Program {
     graph: LockOrder<()>,
-    parties: Vec<Party>,
+    parties: Vec<ForkJoinClock>,
     found: Found<()>,
 }
 
@@ -228,14 +228,14 @@ impl Program {
     fn nest(
         &mut self,
         thread: usize,
-        locks: impl IntoIterator<Item = Hold<()>>,
+        locks: impl IntoIterator<Item = HeldLock<()>>,
         precedence: Precedence,
     ) {
-        let mut holds = Holds::default();
+        let mut holds = HeldLocks::default();
         for hold in locks {
             let found = self
                 .graph
-                .waited(&self.parties[thread], &mut holds, hold, precedence);
+                .add_wait(&self.parties[thread], &mut holds, hold, precedence);
             self.keep(found);
             holds.push(hold);
         }
@@ -333,25 +333,30 @@ fn a_dense_graph_cuts_the_search_short_and_says_so() {
 fn a_thread_does_not_come_after_the_stray_whose_id_it_has() {
     for is_stray in [false, true] {
         let mut graph = LockOrder::new(Cycles::Feasible);
-        let mut nest = |epoch, outer, inner| {
-            let stamp = Stamp::new(crate::ThreadId(2), crate::Epoch(epoch));
-            let mut holds = Holds::default();
+        let mut nest = |timestamp, outer, inner| {
+            let epoch = Epoch::new(crate::ThreadId(2), crate::time::Timestamp(timestamp));
+            let mut holds = HeldLocks::default();
             holds.push(hold(outer, Exclusive));
-            let party = party(&ThreadClocks::new(stamp));
-            let found = graph.waited(
+            let party = party(&ThreadClocks::new(epoch));
+            let found = graph.add_wait(
                 &party,
                 &mut holds,
                 hold(inner, Exclusive),
                 Precedence::Readers,
             );
             if is_stray {
-                graph.disown(stamp);
+                graph.mark_unjoined(epoch);
             }
             found.cycles.len()
         };
         assert_eq!(nest(1, 1, 2), 0);
-        assert_eq!((2..1000).map(|epoch| nest(epoch, 3, 4)).sum::<usize>(), 0);
+        assert_eq!(
+            (2..1000)
+                .map(|timestamp| nest(timestamp, 3, 4))
+                .sum::<usize>(),
+            0
+        );
         assert_eq!(nest(1000, 2, 1), usize::from(is_stray));
-        assert!(graph.strays.len() < 200);
+        assert!(graph.unjoined.len() < 200);
     }
 }

@@ -96,13 +96,13 @@ mod tests {
             for (index, cells) in self.words.iter_mut().enumerate() {
                 let shift = index * WORD_BYTES;
                 let bytes = Bytes((access.bytes() >> shift) as u8);
-                let new = Cell::new(thread.stamp(), access.kind, bytes);
-                if bytes.0 == 0 || cells.iter().any(|cell| cell.includes(new)) {
+                let new = Cell::new(thread.epoch(), access.kind, bytes);
+                if bytes.0 == 0 || cells.iter().any(|cell| cell.subsumes(new)) {
                     continue;
                 }
                 let mut kept = new;
                 for cell in cells.iter_mut() {
-                    cell.meet(new, &mut kept, thread.clock(), |earlier| {
+                    cell.check_and_update(new, &mut kept, thread.clock(), |earlier| {
                         racy |= ByteSet::from(earlier.overlap(new).0) << shift;
                     });
                 }

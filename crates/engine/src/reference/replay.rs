@@ -2,13 +2,14 @@
 
 use super::execution::{ATOMICS, LOCKS, Op, Step};
 use super::{ByteSet, Memory};
-use crate::{Atomic, IdPool, Lock, Stamp, ThreadClocks};
+use crate::time::Epoch;
+use crate::{Atomic, IdPool, Lock, ThreadClocks};
 
 pub struct Replay<M> {
     memory: M,
     ids: IdPool,
-    /// Each thread, with the stamp of its last access.
-    threads: Vec<(ThreadClocks, Stamp)>,
+    /// Each thread, with the epoch of its last access.
+    threads: Vec<(ThreadClocks, Epoch)>,
     atomics: [Atomic; ATOMICS.len()],
     locks: [Lock; LOCKS],
 }
@@ -20,7 +21,7 @@ impl<M: Memory> Replay<M> {
         Self {
             memory,
             ids,
-            threads: vec![(main, Stamp::ORIGIN)],
+            threads: vec![(main, Epoch::ORIGIN)],
             atomics: Default::default(),
             locks: Default::default(),
         }
@@ -29,12 +30,12 @@ impl<M: Memory> Replay<M> {
     pub fn step(&mut self, step: Step) -> ByteSet {
         let (thread, last_access) = &mut self.threads[step.thread];
         if let Op::Load(object, order) | Op::Modify(object, order) = step.op
-            && !thread.has_observed(self.atomics[object].summary(), order.load())
+            && !thread.has_observed(self.atomics[object].release_epoch(), order.load())
         {
             self.atomics[object].load(thread, order.load());
         }
         let racy = step.op.access().map_or(0, |access| {
-            *last_access = thread.stamp();
+            *last_access = thread.epoch();
             self.memory.access(thread, access)
         });
         match step.op {
@@ -42,13 +43,16 @@ impl<M: Memory> Replay<M> {
             Op::Store(object, order) => self.atomics[object].store(thread, order.store()),
             Op::Modify(object, order) => self.atomics[object].modify(thread, order.store()),
             Op::Fence(order) => thread.fence(order),
-            Op::Lock(lock, _) if thread.clock().has_seen(self.locks[lock].summary()) => {}
+            Op::Lock(lock, _)
+                if self.locks[lock]
+                    .release_epoch()
+                    .happens_before(thread.clock()) => {}
             Op::Lock(lock, mode) => self.locks[lock].lock(thread, mode),
             Op::Unlock(lock, mode) => self.locks[lock].unlock(thread, mode),
             Op::Spawn => {
                 let start = self.ids.take(thread.clock()).expect("executions are short");
                 let child = thread.spawn(start);
-                self.threads.push((child, Stamp::ORIGIN));
+                self.threads.push((child, Epoch::ORIGIN));
             }
             Op::Join(other) => {
                 let ended = self.threads[other].0.clone();
@@ -62,6 +66,6 @@ impl<M: Memory> Replay<M> {
 
     fn retire(&mut self, thread: usize) {
         let (ended, last_access) = &self.threads[thread];
-        self.ids.retire(ended, *last_access != ended.stamp());
+        self.ids.retire(ended, *last_access != ended.epoch());
     }
 }

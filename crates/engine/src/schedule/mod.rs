@@ -3,11 +3,15 @@
 //! All follow from one seed and from the questions asked, never from an address or a clock. So a
 //! replay is the same seed again, and a digest of the questions tells whether it kept to the path.
 
-mod dice;
+mod rng;
 mod strategy;
 
-pub use dice::Dice;
+pub use rng::Rng;
 use strategy::Strategy;
+
+/// The former name of [`Rng`].
+#[deprecated(note = "use `Rng`")]
+pub type Dice = Rng;
 
 /// Past this many steps, threads take ever longer turns, since a switch costs many steps' time.
 const STEPS_PER_QUANTUM: u64 = 1 << 13;
@@ -34,8 +38,8 @@ pub struct Runner {
 }
 
 impl Runner {
-    fn draw_priority(dice: &mut Dice) -> i64 {
-        (dice.throw() >> 2) as i64
+    fn draw_priority(rng: &mut Rng) -> i64 {
+        (rng.next_u64() >> 2) as i64
     }
 }
 
@@ -46,7 +50,7 @@ fn demote(runners: &mut [&mut Runner], index: usize) {
 
 /// One schedule.
 pub struct Schedule {
-    dice: Dice,
+    rng: Rng,
     strategy: Box<dyn Strategy>,
     /// After this many looks in a row, a thread is taken to spin.
     spin_length: u64,
@@ -65,15 +69,15 @@ pub struct Schedule {
 impl Schedule {
     /// The schedule that `seed` stands for.
     pub fn new(seed: u64) -> Self {
-        let mut dice = Dice::new(seed);
+        let mut rng = Rng::new(seed);
         Self {
-            strategy: strategy::draw(&mut dice),
-            spin_length: dice.one_of(&[8, 32, 128]),
-            patience: dice.one_of(&[256, 1024, 4096]),
-            staleness: dice.one_of(&[0, 2, 2, 4]),
-            spuriousness: dice.one_of(&[0, 0, 4, 16]),
-            haste: dice.one_of(&[0, 0, 2, 16]),
-            dice,
+            strategy: strategy::draw(&mut rng),
+            spin_length: rng.one_of(&[8, 32, 128]),
+            patience: rng.one_of(&[256, 1024, 4096]),
+            staleness: rng.one_of(&[0, 2, 2, 4]),
+            spuriousness: rng.one_of(&[0, 0, 4, 16]),
+            haste: rng.one_of(&[0, 0, 2, 16]),
+            rng,
             steps: 0,
             looks: 0,
             digest: 0,
@@ -83,7 +87,7 @@ impl Schedule {
     /// A new thread.
     pub fn enrol(&mut self) -> Runner {
         Runner {
-            priority: Runner::draw_priority(&mut self.dice),
+            priority: Runner::draw_priority(&mut self.rng),
             passed_over: 0,
             looks: 0,
         }
@@ -105,7 +109,7 @@ impl Schedule {
     }
 
     fn note(&mut self, fact: u64) {
-        self.digest = Dice::new(self.digest ^ fact).throw();
+        self.digest = Rng::new(self.digest ^ fact).next_u64();
     }
 
     fn quantum(&self) -> u64 {
@@ -126,7 +130,7 @@ impl Schedule {
                 .looks
                 .is_multiple_of(self.spin_length * self.quantum());
         // A yield is only a hint.
-        let gives_way = spins || step == Step::Yields && !self.dice.one_in(8);
+        let gives_way = spins || step == Step::Yields && !self.rng.one_in(8);
         (gives_way || self.steps.is_multiple_of(self.quantum())).then_some(gives_way)
     }
 
@@ -149,11 +153,11 @@ impl Schedule {
             (None, Some((current, true))) => {
                 demote(runners, current);
                 runners[..=current].rotate_right(1);
-                let other = self.strategy.pick(&mut self.dice, &mut runners[1..], None);
+                let other = self.strategy.pick(&mut self.rng, &mut runners[1..], None);
                 runners[..=current].rotate_left(1);
                 other + usize::from(other >= current)
             }
-            _ => (self.strategy).pick(&mut self.dice, runners, current.map(|it| it.0)),
+            _ => (self.strategy).pick(&mut self.rng, runners, current.map(|it| it.0)),
         };
         let quantum = self.quantum();
         runners.iter_mut().for_each(|it| it.passed_over += quantum);
@@ -163,27 +167,27 @@ impl Schedule {
 
     /// The age of the store that a load reads, up to `oldest`.
     pub fn age_to_read(&mut self, oldest: usize) -> usize {
-        if oldest == 0 || !self.dice.one_in(self.staleness) {
+        if oldest == 0 || !self.rng.one_in(self.staleness) {
             return 0;
         }
-        let age = 1 + self.dice.below(oldest);
+        let age = 1 + self.rng.below(oldest);
         self.note(!(age as u64));
         age
     }
 
     /// Which of `count` waiters a signal wakes.
     pub fn waiter_to_wake(&mut self, count: usize) -> usize {
-        self.dice.below(count)
+        self.rng.below(count)
     }
 
     /// Whether a wait ends, or a weak compare-exchange fails, for no reason.
     pub fn is_spurious(&mut self) -> bool {
-        self.dice.one_in(self.spuriousness)
+        self.rng.one_in(self.spuriousness)
     }
 
     /// Whether the threads that could run are held up until the next sleep or timeout ends.
     pub fn hurries(&mut self) -> bool {
-        self.dice.one_in(self.haste)
+        self.rng.one_in(self.haste)
     }
 }
 

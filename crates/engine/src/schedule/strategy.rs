@@ -1,24 +1,20 @@
 //! Ways to choose the thread that takes the next step.
 
-use super::{Dice, Runner};
+use super::{Rng, Runner};
 
 pub(super) trait Strategy: Send {
     /// The index of one of two or more runners. `current` took the last step, if it is among them.
-    fn pick(
-        &mut self,
-        dice: &mut Dice,
-        runners: &mut [&mut Runner],
-        current: Option<usize>,
-    ) -> usize;
+    fn pick(&mut self, rng: &mut Rng, runners: &mut [&mut Runner], current: Option<usize>)
+    -> usize;
 }
 
 /// One of the strategies, with its settings.
-pub(super) fn draw(dice: &mut Dice) -> Box<dyn Strategy> {
-    match dice.below(3) {
+pub(super) fn draw(rng: &mut Rng) -> Box<dyn Strategy> {
+    match rng.below(3) {
         0 => Box::new(Random {
-            stay: dice.one_of(&[1, 1, 2, 4, 8, 16]),
+            stay: rng.one_of(&[1, 1, 2, 4, 8, 16]),
         }),
-        1 => Box::new(Pct::new(dice)),
+        1 => Box::new(Pct::new(rng)),
         _ => Box::new(Pos),
     }
 }
@@ -36,12 +32,12 @@ struct Random {
 impl Strategy for Random {
     fn pick(
         &mut self,
-        dice: &mut Dice,
+        rng: &mut Rng,
         runners: &mut [&mut Runner],
         current: Option<usize>,
     ) -> usize {
-        let stays = current.filter(|_| !dice.one_in(self.stay));
-        stays.unwrap_or_else(|| dice.below(runners.len()))
+        let stays = current.filter(|_| !rng.one_in(self.stay));
+        stays.unwrap_or_else(|| rng.below(runners.len()))
     }
 }
 
@@ -57,18 +53,18 @@ struct Pct {
 }
 
 impl Pct {
-    fn new(dice: &mut Dice) -> Self {
-        let length = dice.one_of(&[8, 8, 16, 16, 32, 32, 64, 64, 128, 256, 512, 2048, 8192]);
-        let count = dice.one_of(&[1, 1, 2, 2, 3, 4, 6]);
+    fn new(rng: &mut Rng) -> Self {
+        let length = rng.one_of(&[8, 8, 16, 16, 32, 32, 64, 64, 128, 256, 512, 2048, 8192]);
+        let count = rng.one_of(&[1, 1, 2, 2, 3, 4, 6]);
         Self {
             steps: 0,
-            changes: (0..count).map(|_| dice.below(length)).collect(),
+            changes: (0..count).map(|_| rng.below(length)).collect(),
         }
     }
 }
 
 impl Strategy for Pct {
-    fn pick(&mut self, _: &mut Dice, runners: &mut [&mut Runner], _: Option<usize>) -> usize {
+    fn pick(&mut self, _: &mut Rng, runners: &mut [&mut Runner], _: Option<usize>) -> usize {
         if self.changes.contains(&self.steps) {
             super::demote(runners, highest(runners));
         }
@@ -83,9 +79,9 @@ impl Strategy for Pct {
 struct Pos;
 
 impl Strategy for Pos {
-    fn pick(&mut self, dice: &mut Dice, runners: &mut [&mut Runner], _: Option<usize>) -> usize {
+    fn pick(&mut self, rng: &mut Rng, runners: &mut [&mut Runner], _: Option<usize>) -> usize {
         let chosen = highest(runners);
-        runners[chosen].priority = Runner::draw_priority(dice);
+        runners[chosen].priority = Runner::draw_priority(rng);
         chosen
     }
 }

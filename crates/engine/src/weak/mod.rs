@@ -17,7 +17,8 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
-use crate::{LoadOrder, Stamp, StoreOrder, ThreadClocks};
+use crate::time::Epoch;
+use crate::{LoadOrder, StoreOrder, ThreadClocks};
 use timeline::Moment;
 pub use timeline::Timeline;
 
@@ -31,7 +32,7 @@ pub const STALE_READS: u8 = 3;
 #[derive(Clone, Copy, Debug)]
 struct Witness {
     /// When it first did.
-    stamp: Stamp,
+    epoch: Epoch,
     stale_reads: u8,
 }
 
@@ -78,16 +79,16 @@ impl<T> StoreHistory<T> {
         order: LoadOrder,
     ) -> usize {
         let horizon = timeline.horizon(thread, order);
-        let own = thread.stamp().thread();
+        let own = thread.epoch().thread();
         let hides_older = |store: &Store<T>| {
             // Write-read and read-read coherence, and then the same across the total order.
             let is_known =
-                |it: &Witness| thread.clock().has_seen(it.stamp) || horizon.has_seen(it.stamp);
+                |it: &Witness| it.epoch.happens_before(thread.clock()) || horizon.follows(it.epoch);
             store.witnesses.iter().any(is_known)
                 || store.first_seq_cst.is_some_and(|it| horizon.is_after(it))
                 || timeline.has_settled(store.made)
         };
-        let is_worn = |it: &Witness| it.stamp.thread() == own && it.stale_reads >= STALE_READS;
+        let is_worn = |it: &Witness| it.epoch.thread() == own && it.stale_reads >= STALE_READS;
         (self.0.iter().zip(self.0.iter().skip(1)))
             .take_while(|(newer, older)| {
                 !hides_older(newer) && !older.witnesses.iter().any(is_worn)
@@ -96,29 +97,29 @@ impl<T> StoreHistory<T> {
     }
 
     /// A load, or a compare-exchange that fails, by the thread at `reader`.
-    pub fn read(&mut self, timeline: &mut Timeline, age: usize, reader: Stamp, order: LoadOrder) {
+    pub fn read(&mut self, timeline: &mut Timeline, age: usize, reader: Epoch, order: LoadOrder) {
         let store = &mut self.0[age];
         if order == LoadOrder::SeqCst {
             store.first_seq_cst.get_or_insert(timeline.tick());
         }
         let witnesses = &mut store.witnesses;
         let stale_reads = u8::from(age > 0);
-        match (witnesses.iter_mut()).find(|it| it.stamp.thread() == reader.thread()) {
+        match (witnesses.iter_mut()).find(|it| it.epoch.thread() == reader.thread()) {
             Some(witness) => witness.stale_reads += stale_reads,
             None => witnesses.push(Witness {
-                stamp: reader,
+                epoch: reader,
                 stale_reads,
             }),
         }
     }
 
     /// A store, or a read-modify-write, which has read the latest store. `writer` is the thread's
-    /// stamp before the operation.
+    /// epoch before the operation.
     pub fn write(
         &mut self,
         timeline: &mut Timeline,
         contents: T,
-        writer: Stamp,
+        writer: Epoch,
         order: StoreOrder,
     ) {
         let made = timeline.tick();
@@ -128,7 +129,7 @@ impl<T> StoreHistory<T> {
             made,
             first_seq_cst: (order == StoreOrder::SeqCst).then_some(made),
             witnesses: SmallVec::from_slice(&[Witness {
-                stamp: writer,
+                epoch: writer,
                 stale_reads: 0,
             }]),
         });

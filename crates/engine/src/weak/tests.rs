@@ -61,20 +61,20 @@ impl Machine {
             _ => 0,
         };
         let (clocks, history) = (&mut self.threads[thread], &mut self.locations[location]);
-        let ((place, mut atomic), stamp) = (history.at(age).clone(), clocks.stamp());
+        let ((place, mut atomic), epoch) = (history.at(age).clone(), clocks.epoch());
         let read = matches!(kind, Kind::Load | Kind::Modify).then_some(place);
         let wrote = matches!(kind, Kind::Store | Kind::Modify).then_some(place + 1);
         if read.is_some() {
             atomic.load(clocks, order.load());
         }
         match kind {
-            Kind::Load => history.read(&mut self.timeline, age, stamp, order.load()),
+            Kind::Load => history.read(&mut self.timeline, age, epoch, order.load()),
             Kind::Store => atomic.store(clocks, order.store()),
             Kind::Modify => atomic.modify(clocks, order.store()),
             Kind::Fence => clocks.fence(order),
         }
         if let Some(place) = wrote {
-            history.write(&mut self.timeline, (place, atomic), stamp, order.store());
+            history.write(&mut self.timeline, (place, atomic), epoch, order.store());
         }
         if kind == Kind::Fence && order == Order::SeqCst {
             self.timeline.fence(clocks);

@@ -6,7 +6,8 @@
 
 use std::collections::VecDeque;
 
-use crate::{LoadOrder, Stamp, StoreOrder, ThreadClocks, VectorClock};
+use crate::time::Epoch;
+use crate::{LoadOrder, StoreOrder, ThreadClocks, VectorClock};
 
 /// How many fences are told apart. Every thread is taken to come after the older ones, which can
 /// only keep a load from being stale.
@@ -18,7 +19,7 @@ pub(super) struct Moment(u64);
 
 #[derive(Clone, Debug, Default)]
 struct Fence {
-    stamp: Stamp,
+    epoch: Epoch,
     moment: Moment,
     /// All that happens before this fence or an earlier one.
     past: VectorClock,
@@ -46,9 +47,9 @@ impl Horizon<'_> {
         operation <= self.moment
     }
 
-    /// Whether what was done at `stamp` happens before a fence that comes before it.
-    pub(super) fn has_seen(&self, stamp: Stamp) -> bool {
-        self.past.has_seen(stamp)
+    /// Whether what was done at `epoch` happens before a fence that comes before it.
+    pub(super) fn follows(&self, epoch: Epoch) -> bool {
+        epoch.happens_before(self.past)
     }
 }
 
@@ -59,10 +60,10 @@ impl Timeline {
             return;
         };
         let mut past = self.last_fence().past.clone();
-        past.include(fenced.clock);
-        let (stamp, moment) = (fenced.stamp, self.tick());
+        past.join(fenced.clock);
+        let (epoch, moment) = (fenced.epoch, self.tick());
         self.fences.push_front(Fence {
-            stamp,
+            epoch,
             moment,
             past,
         });
@@ -90,7 +91,7 @@ impl Timeline {
         let (moment, fence) = if order == LoadOrder::SeqCst {
             (self.now, self.last_fence())
         } else {
-            let is_before = |fence: &&Fence| thread.clock().has_seen(fence.stamp);
+            let is_before = |fence: &&Fence| fence.epoch.happens_before(thread.clock());
             let fence = self.fences.iter().find(is_before);
             let fence = fence.unwrap_or(&self.forgotten);
             (fence.moment, fence)

@@ -114,7 +114,7 @@ impl<'a> Facts<'a> {
         locks: Option<Vec<(u64, LockMode)>>,
     ) -> RawAccess {
         RawAccess {
-            event: self.event(self.replay.threads.maker(cell.stamp()), at),
+            event: self.event(self.replay.threads.maker(cell.epoch()), at),
             action: action_of(cell.kind()),
             address,
             size: cell.bytes().0.count_ones().into(),

@@ -6,7 +6,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use racewarden_engine::{Stamp, VectorClock};
+use racewarden_engine::VectorClock;
+use racewarden_engine::time::Epoch;
 use racewarden_recording::{Event, Flags, Op};
 
 use super::Replay;
@@ -26,7 +27,7 @@ pub(super) struct Block {
     pub size: u64,
     end: u64,
     /// What an access must come after.
-    birth: Stamp,
+    birth: Epoch,
     pub allocated: Deed,
     pub freed: Option<Deed>,
 }
@@ -66,7 +67,7 @@ impl Heap {
     pub(super) fn fault(&self, address: u64, clock: &VectorClock) -> Option<Earlier> {
         match self.holding(address)? {
             Block { freed: Some(_), .. } => Some(Earlier::Free),
-            block => (!clock.has_seen(block.birth)).then_some(Earlier::Allocation),
+            block => (!block.birth.happens_before(clock)).then_some(Earlier::Allocation),
         }
     }
 
@@ -97,9 +98,9 @@ impl Heap {
 
 impl Replay {
     /// The thread's stamp, if the event counts as its write.
-    fn write_stamp(&mut self, event: &Event) -> Option<Stamp> {
+    fn write_stamp(&mut self, event: &Event) -> Option<Epoch> {
         let actor = self.threads.find(event.thread)?;
-        let stamp = (!event.flags.has(Flags::UNCHECKED)).then(|| actor.clocks.stamp())?;
+        let stamp = (!event.flags.has(Flags::UNCHECKED)).then(|| actor.clocks.epoch())?;
         // Freeing leaves nothing behind that bears the stamp.
         if event.op == Op::Allocate {
             actor.last_access = stamp;
@@ -118,7 +119,7 @@ impl Replay {
             address: bytes.start,
             size: event.size,
             end: bytes.end,
-            birth: self.write_stamp(event).unwrap_or(Stamp::ORIGIN),
+            birth: self.write_stamp(event).unwrap_or(Epoch::ORIGIN),
             allocated: deed(event),
             freed: None,
         };

@@ -8,7 +8,7 @@ use std::num::NonZeroU32;
 use indexmap::IndexSet;
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
-use racewarden_engine::{Hold, Holds, LoadOrder, LockMode, Released, StoreOrder};
+use racewarden_engine::{HeldLock, HeldLocks, LoadOrder, LockMode, StoreOrder, SyncClock};
 use racewarden_recording::{Event, Flags, Op};
 use rustc_hash::FxBuildHasher;
 
@@ -23,7 +23,7 @@ pub(super) struct LockSite {
     pub at: u32,
 }
 
-pub(super) type Held = Hold<LockSite>;
+pub(super) type Held = HeldLock<LockSite>;
 
 /// One more than the index of a list's last node. With no 0 among its values, a word's past needs no
 /// room for a tag.
@@ -55,7 +55,7 @@ impl LockLists {
     const LONGEST: usize = 64;
 
     #[inline(never)]
-    pub(super) fn intern(&mut self, holds: &Holds<LockSite>) -> LockList {
+    pub(super) fn intern(&mut self, holds: &HeldLocks<LockSite>) -> LockList {
         if holds.len() > Self::LONGEST {
             return LockList::UNKNOWN;
         }
@@ -81,14 +81,14 @@ impl LockLists {
     }
 }
 
-fn index_of(holds: &Holds<LockSite>, address: u64) -> Option<usize> {
+fn index_of(holds: &HeldLocks<LockSite>, address: u64) -> Option<usize> {
     holds.position(|hold| hold.site.address == address)
 }
 
 impl Replay {
     #[inline(always)]
     fn hold_for(&mut self, event: &Event) -> Held {
-        Hold {
+        HeldLock {
             lock: self.objects.at(event.target).id,
             mode: event.mode(),
             site: LockSite {
@@ -145,10 +145,10 @@ impl Replay {
         let actor = self.threads.actor(thread);
         let (lineage, holds) = (&mut actor.lineage, &mut actor.holds);
         if let Some(graph) = &mut self.graph
-            && (lineage.known).is_news(lineage.stamp(), holds, &wanted, precedence)
+            && (lineage.known).insert(lineage.epoch(), holds, &wanted, precedence)
         {
             lineage.is_in_graph = true;
-            let found = graph.waited(lineage.party(), holds, wanted, precedence);
+            let found = graph.add_wait(lineage.party(), holds, wanted, precedence);
             self.report_cycles(found, names);
         }
     }
@@ -189,7 +189,7 @@ impl Replay {
         match (orders, is_inner) {
             (true, false) => object.lock.unlock(&mut actor.clocks, mode),
             // The runtime starts a new epoch here too.
-            (true, true) => actor.clocks.release(&mut Released::default()),
+            (true, true) => actor.clocks.release(&mut SyncClock::default()),
             (false, _) => {}
         }
         // The first signal may come after this, so it does not ask whether the lock is a monitor.
@@ -265,7 +265,7 @@ impl Replay {
         // Unlike their numbers, the threads' ids do not depend on the trace's format.
         let mut requests: Vec<_> = requests.collect();
         requests
-            .sort_by_key(|((thread, _), _)| self.threads.actor(*thread).clocks.stamp().thread());
+            .sort_by_key(|((thread, _), _)| self.threads.actor(*thread).clocks.epoch().thread());
         let (requests, waiters): (Vec<_>, Vec<_>) = requests.into_iter().unzip();
         for &(thread, wanted) in &requests {
             self.order_before(thread, wanted, Precedence::Readers, names);

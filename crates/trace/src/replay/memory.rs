@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use racewarden_engine::lockset::{self, Guarded, LockSet};
-use racewarden_engine::{AccessKind, Bytes, Cell, Past, Stamp, VectorClock, WORD_BYTES};
+use racewarden_engine::time::Epoch;
+use racewarden_engine::{AccessHistory, AccessKind, Bytes, Cell, VectorClock, WORD_BYTES};
 use racewarden_recording::{ANNOTATED, Event, Flags, Op};
 
 use super::Replay;
@@ -42,14 +43,14 @@ pub(super) enum Earlier {
 /// What is remembered of a word. The size decides the speed of a trace with many variables.
 #[derive(Clone, Default)]
 #[repr(align(32))]
-struct Word(Past<Place>);
+struct Word(AccessHistory<Place>);
 
 const _: () = assert!(size_of::<Word>() == 32);
 
 #[derive(Default)]
 pub(super) struct Memory {
     pasts: Store<Word>,
-    disciplines: Store<lockset::Discipline<LockSite, u32>>,
+    disciplines: Store<lockset::LocksetState<LockSite, u32>>,
     /// The bytes of each word on which races are harmless, once there are any.
     pub benign: Option<Store<u8>>,
     /// Those of the access being checked, each with its address.
@@ -102,7 +103,7 @@ impl Memory {
         self.skips(event.target)
             || (self.pasts.existing_word(event.target)).is_some_and(|Word(past)| {
                 (!has_blocks || is_written([past.last_write()], access))
-                    && past.try_replacing(access, place, clock)
+                    && past.try_update(access, place, clock)
             })
     }
 
@@ -119,7 +120,7 @@ fn is_benign(benign: &mut Option<Store<u8>>, word: u64, shared: Bytes) -> bool {
 
 /// The cell of a thread at `stamp` for an access that lies within one word.
 #[inline(always)]
-fn short_cell(event: &Event, stamp: Stamp, kind: AccessKind) -> Option<Cell> {
+fn short_cell(event: &Event, stamp: Epoch, kind: AccessKind) -> Option<Cell> {
     let (start, end) = (event.target, event.target + event.size);
     let covered = || Bytes::first_of(start as usize, end as usize);
     (start % WORD + event.size <= WORD).then(|| Cell::new(stamp, kind, covered()))
@@ -134,7 +135,7 @@ fn is_written(cells: impl IntoIterator<Item = Cell>, access: Cell) -> bool {
 
 /// Whether what races with a block's allocation has been found without this access: its bytes are
 /// written, or its thread alone has been here and has written.
-fn vouches_for(past: &Past<Place>, access: Cell) -> bool {
+fn vouches_for(past: &AccessHistory<Place>, access: Cell) -> bool {
     is_written(past.cells(), access)
         || past.cells().any(Cell::is_write) && past.cells().all(|it| it.thread() == access.thread())
 }
@@ -159,7 +160,7 @@ struct Check<'a> {
 
 impl Check<'_> {
     #[inline(always)]
-    fn word(&mut self, word: u64, access: Cell, past: &mut Past<Place>, heap: &Heap) {
+    fn word(&mut self, word: u64, access: Cell, past: &mut AccessHistory<Place>, heap: &Heap) {
         if heap.has_blocks() && !self.is_in_life(word, access, past, heap) {
             return;
         }
@@ -167,7 +168,7 @@ impl Check<'_> {
     }
 
     #[inline(always)]
-    fn races(&mut self, word: u64, access: Cell, past: &mut Past<Place>) {
+    fn races(&mut self, word: u64, access: Cell, past: &mut AccessHistory<Place>) {
         past.access(access, self.place, self.clock, |cell, place| {
             let address = word + cell.overlap(access).lowest() as u64;
             if !is_benign(self.benign, word, cell.overlap(access)) {
@@ -178,7 +179,13 @@ impl Check<'_> {
 
     /// False in a block that has been freed, where nothing is remembered.
     #[inline(never)]
-    fn is_in_life(&mut self, word: u64, access: Cell, past: &Past<Place>, heap: &Heap) -> bool {
+    fn is_in_life(
+        &mut self,
+        word: u64,
+        access: Cell,
+        past: &AccessHistory<Place>,
+        heap: &Heap,
+    ) -> bool {
         let address = word + access.bytes().lowest() as u64;
         let fault = (!vouches_for(past, access)).then(|| heap.fault(address, self.clock));
         let fault = fault.flatten();
@@ -201,7 +208,7 @@ impl Replay {
         };
         let (locks, stamp) = (
             actor.prepare_access(&mut self.lock_lists),
-            actor.clocks.stamp(),
+            actor.clocks.epoch(),
         );
         let (clock, has_blocks) = (actor.clocks.clock(), self.heap.has_blocks());
         let mut count = 0;
@@ -228,7 +235,7 @@ impl Replay {
         let actor = self.threads.actor(event.thread);
         let (locks, stamp) = (
             actor.prepare_access(&mut self.lock_lists),
-            actor.clocks.stamp(),
+            actor.clocks.epoch(),
         );
         let mut check = Check {
             place: Place {
@@ -276,7 +283,7 @@ impl Replay {
         let mut violations: Vec<(u64, Violation)> = Vec::new();
         let bytes = event.target..event.target + event.size;
         self.memory.disciplines.each(bytes, |word, covered, it| {
-            let cell = Cell::new(clocks.stamp(), kind, covered);
+            let cell = Cell::new(clocks.epoch(), kind, covered);
             let note = |earlier: &Violation| {
                 if !is_race
                     && !is_benign(&mut self.memory.benign, word, earlier.cell.overlap(cell))
@@ -300,7 +307,7 @@ impl Replay {
             self.memory.pasts.clear(bytes.clone(), |_, _| {});
             return self.forget_the_rest(bytes, names);
         };
-        let cell = Cell::new(actor.clocks.stamp(), AccessKind::Write, Bytes::ALL);
+        let cell = Cell::new(actor.clocks.epoch(), AccessKind::Write, Bytes::ALL);
         let mut check = Check {
             place: Place::default(),
             clock: actor.clocks.clock(),

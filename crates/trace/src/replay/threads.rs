@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use racewarden_engine::lock_order::{KnownChains, Party};
+use racewarden_engine::lock_order::{ForkJoinClock, KnownChains};
 use racewarden_engine::lockset::LockSet;
-use racewarden_engine::{Epoch, Holds, IdPool, Released, Stamp, ThreadClocks, VectorClock};
+use racewarden_engine::time::{Epoch, Timestamp};
+use racewarden_engine::{HeldLocks, IdPool, SyncClock, ThreadClocks, VectorClock};
 use racewarden_recording::{Event, Op};
 
 use super::Replay;
@@ -38,10 +39,10 @@ pub(super) enum Pause {
 
 /// A thread's place among thread starts and joins alone. Most threads never need its clocks.
 pub(super) struct Lineage {
-    start: Stamp,
-    inherited: Released,
+    start: Epoch,
+    inherited: SyncClock,
     clocks: Option<ThreadClocks>,
-    party: Option<Party>,
+    party: Option<ForkJoinClock>,
     pub known: KnownChains,
     pub is_in_graph: bool,
     has_forked: bool,
@@ -61,13 +62,13 @@ impl Lineage {
         })
     }
 
-    pub(super) fn stamp(&self) -> Stamp {
-        self.clocks.as_ref().map_or(self.start, ThreadClocks::stamp)
+    pub(super) fn epoch(&self) -> Epoch {
+        self.clocks.as_ref().map_or(self.start, ThreadClocks::epoch)
     }
 
-    pub(super) fn party(&mut self) -> &Party {
-        let party = self.party.take().unwrap_or_else(|| Party {
-            stamp: self.stamp(),
+    pub(super) fn party(&mut self) -> &ForkJoinClock {
+        let party = self.party.take().unwrap_or_else(|| ForkJoinClock {
+            epoch: self.epoch(),
             clock: Arc::new(self.clocks().clock().clone()),
         });
         self.party.insert(party)
@@ -78,7 +79,7 @@ impl Lineage {
 pub(super) struct Actor {
     pub clocks: ThreadClocks,
     /// The stamp of its last access.
-    pub last_access: Stamp,
+    pub last_access: Epoch,
     /// Its holds as a list, and as a set, if they have been needed since they changed.
     lock_list: Option<LockList>,
     pub lock_set: Option<LockSet<LockSite>>,
@@ -87,13 +88,13 @@ pub(super) struct Actor {
     is_retired: bool,
     /// Its clocks for the lockset analysis, to which locks order nothing.
     pub unlocked: Option<ThreadClocks>,
-    pub holds: Holds<LockSite>,
+    pub holds: HeldLocks<LockSite>,
     pub lineage: Lineage,
 }
 
 impl Actor {
     /// The holds, which the caller changes.
-    pub(super) fn holds_mut(&mut self) -> &mut Holds<LockSite> {
+    pub(super) fn holds_mut(&mut self) -> &mut HeldLocks<LockSite> {
         (self.lock_list, self.lock_set) = (None, None);
         &mut self.holds
     }
@@ -101,7 +102,7 @@ impl Actor {
     /// Comes before an access, and gives the list of the locks that it is made under.
     #[inline(always)]
     pub(super) fn prepare_access(&mut self, lists: &mut LockLists) -> LockList {
-        self.last_access = self.clocks.stamp();
+        self.last_access = self.clocks.epoch();
         *(self.lock_list).get_or_insert_with(|| lists.intern(&self.holds))
     }
 
@@ -131,7 +132,7 @@ pub(super) struct Threads {
     slots: Vec<Slot>,
     ids: IdPool,
     /// For each id, the threads that have had it and their first epochs.
-    terms: Vec<Vec<(Epoch, u32)>>,
+    terms: Vec<Vec<(Timestamp, u32)>>,
     /// Oldest first.
     joined: VecDeque<u32>,
 }
@@ -163,7 +164,7 @@ impl Threads {
         })
     }
 
-    pub(super) fn holds(&self, thread: u32) -> Option<&Holds<LockSite>> {
+    pub(super) fn holds(&self, thread: u32) -> Option<&HeldLocks<LockSite>> {
         Some(&self.slots.get(thread as usize)?.actor.as_ref()?.holds)
     }
 
@@ -172,10 +173,10 @@ impl Threads {
     }
 
     /// The thread that made `stamp`.
-    pub(super) fn maker(&self, stamp: Stamp) -> u32 {
+    pub(super) fn maker(&self, stamp: Epoch) -> u32 {
         let terms = self.terms.get(stamp.thread().index());
         let terms = terms.map_or(&[][..], Vec::as_slice);
-        let later = terms.partition_point(|&(first, _)| first <= stamp.epoch());
+        let later = terms.partition_point(|&(first, _)| first <= stamp.timestamp());
         terms[..later].last().map_or(Event::NOBODY, |term| term.1)
     }
 
@@ -192,8 +193,8 @@ impl Threads {
         thread: u32,
         clock: &VectorClock,
         reports: &mut Reports,
-    ) -> Result<(Stamp, VectorClock), String> {
-        let fits = |start: &Stamp| start.thread().index() <= LIVE_THREADS;
+    ) -> Result<(Epoch, VectorClock), String> {
+        let fits = |start: &Epoch| start.thread().index() <= LIVE_THREADS;
         let mut invented = VectorClock::new();
         let start = self.ids.take(clock).filter(fits).or_else(|| {
             invented = self.ended();
@@ -206,13 +207,13 @@ impl Threads {
         })?;
         let index = start.thread().index();
         self.terms.resize(self.terms.len().max(index + 1), vec![]);
-        self.terms[index].push((start.epoch(), thread));
+        self.terms[index].push((start.timestamp(), thread));
         Ok((start, invented))
     }
 
     /// All that the ended threads did and saw.
     fn ended(&self) -> VectorClock {
-        let mut clocks = ThreadClocks::new(Stamp::ORIGIN);
+        let mut clocks = ThreadClocks::new(Epoch::ORIGIN);
         self.ids.join_all_retired(&mut clocks);
         clocks.clock().clone()
     }
@@ -225,25 +226,25 @@ impl Threads {
         reports: &mut Reports,
     ) -> Result<(), String> {
         match self.find(thread) {
-            Some(actor) if actor.is_retired => return self.rename(thread, reports),
+            Some(actor) if actor.is_retired => return self.reassign_tid(thread, reports),
             Some(_) => return Ok(()),
             None => {}
         }
         let (start, invented) = self.take_id(thread, known, reports)?;
         let mut clocks = ThreadClocks::new(start);
-        clocks.learn(&invented);
+        clocks.join_clock(&invented);
         let actor = Actor {
             clocks,
-            last_access: Stamp::ORIGIN,
+            last_access: Epoch::ORIGIN,
             lock_list: None,
             lock_set: None,
             pause: None,
             is_retired: false,
             unlocked: self.has_locksets.then(|| ThreadClocks::new(start)),
-            holds: Holds::default(),
+            holds: HeldLocks::default(),
             lineage: Lineage {
                 start,
-                inherited: Released::default(),
+                inherited: SyncClock::default(),
                 clocks: None,
                 party: None,
                 known: KnownChains::default(),
@@ -259,12 +260,14 @@ impl Threads {
     }
 
     #[cold]
-    fn rename(&mut self, thread: u32, reports: &mut Reports) -> Result<(), String> {
+    fn reassign_tid(&mut self, thread: u32, reports: &mut Reports) -> Result<(), String> {
         let clock = self.actor(thread).clocks.clock().clone();
         let (start, invented) = self.take_id(thread, &clock, reports)?;
         let actor = self.actor(thread);
-        actor.clocks.learn(&invented);
-        actor.all_clocks().for_each(|clocks| clocks.rename(start));
+        actor.clocks.join_clock(&invented);
+        actor
+            .all_clocks()
+            .for_each(|clocks| clocks.reassign_tid(start));
         actor.is_retired = false;
         Ok(())
     }
@@ -277,7 +280,9 @@ impl Threads {
         reports: &mut Reports,
     ) -> Result<(), String> {
         match self.find(thread) {
-            Some(actor) if actor.clocks.is_out_of_epochs() => self.rename(thread, reports),
+            Some(actor) if actor.clocks.is_out_of_timestamps() => {
+                self.reassign_tid(thread, reports)
+            }
             _ => Ok(()),
         }
     }
@@ -289,7 +294,7 @@ impl Threads {
     fn come_after_ended(&mut self, thread: u32, reports: &mut Reports) {
         let ended = self.ended();
         let clocks = self.actor(thread).all_clocks();
-        clocks.for_each(|clocks| clocks.learn(&ended));
+        clocks.for_each(|clocks| clocks.join_clock(&ended));
         reports.warnings.insert(FORGOTTEN);
     }
 
@@ -352,7 +357,7 @@ impl Replay {
         );
         threads.start(child, &known, &mut self.reports)?;
         threads.slot(child).origin = Some((event.thread, event.at));
-        let mut released: [Released; 3] = Default::default();
+        let mut released: [SyncClock; 3] = Default::default();
         for (clocks, into) in threads.actor(event.thread).all_clocks().zip(&mut released) {
             clocks.release(into);
         }
@@ -361,7 +366,9 @@ impl Replay {
         for (clocks, from) in actor.orders().zip([ordered, unlocked]) {
             clocks.acquire(&from);
         }
-        match actor.lineage.clocks.is_none() && actor.lineage.inherited.summary() == Stamp::ORIGIN {
+        match actor.lineage.clocks.is_none()
+            && actor.lineage.inherited.release_epoch() == Epoch::ORIGIN
+        {
             true => actor.lineage.inherited = lineage,
             false => actor.lineage.clocks().acquire(&lineage),
         }
@@ -391,10 +398,10 @@ impl Replay {
         let lineage = &actor.lineage;
         let is_stray = lineage.is_in_graph && !lineage.has_forked && lineage.scope.is_none();
         if let Some(graph) = self.graph.as_mut().filter(|_| is_stray) {
-            graph.disown(lineage.stamp());
+            graph.mark_unjoined(lineage.epoch());
         }
         let is_analysed = lineage.is_in_graph && !is_stray || actor.unlocked.is_some();
-        let is_idle = actor.last_access != actor.clocks.stamp() && !is_analysed;
+        let is_idle = actor.last_access != actor.clocks.epoch() && !is_analysed;
         self.threads.ids.retire(&actor.clocks, is_idle);
     }
 
@@ -403,7 +410,7 @@ impl Replay {
         let lineage = &mut self.threads.actor(event.thread).lineage;
         match event.op {
             Op::ScopeFork => lineage.next_scope = Some(event.target),
-            _ => lineage.clocks().learn(&scope.scoped_threads),
+            _ => lineage.clocks().join_clock(&scope.scoped_threads),
         }
         self.tell_scope(event.thread);
     }
@@ -412,7 +419,7 @@ impl Replay {
     fn tell_scope(&mut self, thread: u32) {
         let lineage = &mut self.threads.actor(thread).lineage;
         if let Some(scope) = lineage.scope.and_then(|it| self.objects.existing(it)) {
-            (scope.extras().scoped_threads).include(lineage.clocks().clock());
+            (scope.extras().scoped_threads).join(lineage.clocks().clock());
         }
     }
 }

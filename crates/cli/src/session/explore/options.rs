@@ -6,7 +6,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Result, ensure};
-use racewarden_engine::schedule::Dice;
+use racewarden_engine::schedule::Rng;
 use racewarden_report::replay::Token;
 
 /// The options that a replay does without, and whether each takes a value.
@@ -120,7 +120,7 @@ impl Options {
     pub(super) fn schedule(&self, position: u64, test: Option<u32>) -> Token {
         let Shard { index, count } = self.shard();
         self.replay.unwrap_or_else(|| Token {
-            seed: Dice::new(self.seed.unwrap_or(0)).nth(index + position * count),
+            seed: Rng::new(self.seed.unwrap_or(0)).nth(index + position * count),
             digest: 0,
             test,
         })

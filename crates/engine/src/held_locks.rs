@@ -11,16 +11,16 @@ pub struct LockId(pub u64);
 /// A lock held or wanted in some mode. `site` is whatever tells the user where it was taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[allow(missing_docs)]
-pub struct Hold<S> {
+pub struct HeldLock<S> {
     pub lock: LockId,
     pub mode: LockMode,
     pub site: S,
 }
 
-impl<S> Hold<S> {
+impl<S> HeldLock<S> {
     /// Whether the two cannot be held by different threads at once.
     #[inline]
-    pub fn excludes<T>(&self, other: &Hold<T>) -> bool {
+    pub fn excludes<T>(&self, other: &HeldLock<T>) -> bool {
         self.lock == other.lock && self.mode.excludes(other.mode)
     }
 
@@ -36,14 +36,14 @@ impl<S> Hold<S> {
 
 /// A thread's holds, in the order taken. There is no limit on how many.
 #[derive(Clone, Debug)]
-pub struct Holds<S> {
-    holds: VecDeque<Hold<S>>,
+pub struct HeldLocks<S> {
+    holds: VecDeque<HeldLock<S>>,
     digest: u64,
     /// The lock-order graph's node for each of the first so many holds.
     pub(crate) nodes: Vec<u64>,
 }
 
-impl<S> Default for Holds<S> {
+impl<S> Default for HeldLocks<S> {
     fn default() -> Self {
         Self {
             holds: VecDeque::new(),
@@ -53,7 +53,7 @@ impl<S> Default for Holds<S> {
     }
 }
 
-impl<S: Copy> Holds<S> {
+impl<S: Copy> HeldLocks<S> {
     /// How many holds there are.
     #[inline]
     pub fn len(&self) -> usize {
@@ -68,13 +68,13 @@ impl<S: Copy> Holds<S> {
 
     /// The holds after the first `skipped`.
     #[inline]
-    pub fn after(&self, skipped: usize) -> impl DoubleEndedIterator<Item = &Hold<S>> {
+    pub fn after(&self, skipped: usize) -> impl DoubleEndedIterator<Item = &HeldLock<S>> {
         self.holds.range(skipped..)
     }
 
     /// Every hold.
     #[inline]
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Hold<S>> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &HeldLock<S>> {
         self.holds.iter()
     }
 
@@ -87,7 +87,7 @@ impl<S: Copy> Holds<S> {
     /// The index of a hold that passes `test`. Locks are mostly given up newest or oldest first,
     /// so the search works inwards from both ends.
     #[inline(always)]
-    pub fn position(&self, test: impl Fn(&Hold<S>) -> bool) -> Option<usize> {
+    pub fn position(&self, test: impl Fn(&HeldLock<S>) -> bool) -> Option<usize> {
         let len = self.holds.len();
         if self.holds.back().is_some_and(&test) {
             return Some(len - 1);
@@ -104,14 +104,14 @@ impl<S: Copy> Holds<S> {
 
     /// Adds a hold.
     #[inline(always)]
-    pub fn push(&mut self, hold: Hold<S>) {
+    pub fn push(&mut self, hold: HeldLock<S>) {
         self.digest = self.digest.wrapping_add(hold.digest());
         self.holds.push_back(hold);
     }
 
     /// Takes away the hold at `index`.
     #[inline(always)]
-    pub fn remove(&mut self, index: usize) -> Option<Hold<S>> {
+    pub fn remove(&mut self, index: usize) -> Option<HeldLock<S>> {
         let hold = if index + 1 == self.holds.len() {
             self.holds.pop_back()
         } else {

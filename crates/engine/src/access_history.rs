@@ -3,7 +3,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use crate::cell::Cell;
-use crate::clock::VectorClock;
+use crate::time::VectorClock;
 
 /// The last write and the last read. Either may be empty.
 type Latest<W> = [(Cell, W); 2];
@@ -11,7 +11,7 @@ type Latest<W> = [(Cell, W); 2];
 /// What must be remembered of one word's accesses, each with whatever tells the user where it was.
 /// Cells are not merged, so each byte keeps its own place.
 #[derive(Clone, Debug)]
-pub struct Past<W>(Entries<W>);
+pub struct AccessHistory<W>(Entries<W>);
 
 /// This is no larger than its first variant if some value is impossible for a `W`.
 #[derive(Clone, Debug)]
@@ -27,13 +27,13 @@ struct More<W> {
     older: SmallVec<[(Cell, W); 3]>,
 }
 
-impl<W: Copy + Default> Default for Past<W> {
+impl<W: Copy + Default> Default for AccessHistory<W> {
     fn default() -> Self {
         Self(Entries::Two([(Cell::EMPTY, W::default()); 2]))
     }
 }
 
-impl<W: Copy> Past<W> {
+impl<W: Copy> AccessHistory<W> {
     #[inline(always)]
     fn entries(&self) -> (&Latest<W>, &[(Cell, W)]) {
         match &self.0 {
@@ -67,14 +67,14 @@ impl<W: Copy> Past<W> {
     /// Does what [`access`](Self::access) would if the access only takes the place of cells that
     /// happen before it, and tells whether it has. No branch depends on the kind of the access.
     #[inline(always)]
-    pub fn try_replacing(&mut self, access: Cell, place: W, clock: &VectorClock) -> bool {
+    pub fn try_update(&mut self, access: Cell, place: W, clock: &VectorClock) -> bool {
         let (&[(write, _), (read, _)], older) = self.entries();
         let is_simple = older.is_empty()
-            & clock.has_seen(write.stamp())
-            & clock.has_seen(read.stamp())
+            & write.epoch().happens_before(clock)
+            & read.epoch().happens_before(clock)
             & (write.is_covered_by(access) | !access.is_write())
             & (read.is_covered_by(access) | read.is_empty());
-        if is_simple && !write.includes(access) {
+        if is_simple && !write.subsumes(access) {
             let latest = self.latest_mut();
             latest[1].0 = Cell::EMPTY;
             latest[usize::from(!access.is_write())] = (access, place);
@@ -91,12 +91,12 @@ impl<W: Copy> Past<W> {
         clock: &VectorClock,
         mut race: impl FnMut(Cell, W),
     ) {
-        if (self.cells()).any(|cell| cell.includes(access) & cell.is_write()) {
+        if (self.cells()).any(|cell| cell.subsumes(access) & cell.is_write()) {
             return;
         }
         let mut outlasts = |(cell, earlier_place): &mut (Cell, W)| {
             if cell.precedes(access, clock) {
-                *cell = cell.outlasting(access);
+                *cell = cell.without_subsumed(access);
             } else if cell.conflicts_with(access) {
                 race(*cell, *earlier_place);
             }
@@ -125,13 +125,13 @@ mod tests {
     use crate::reference::{Access, ByteSet, MEMORY_BYTES, Memory, compare};
     use crate::{Bytes, ThreadClocks, WORD_BYTES};
 
-    impl Memory for [Past<()>; MEMORY_BYTES / WORD_BYTES] {
+    impl Memory for [AccessHistory<()>; MEMORY_BYTES / WORD_BYTES] {
         fn access(&mut self, thread: &ThreadClocks, access: Access) -> ByteSet {
             let mut racy = 0;
             for (shift, past) in (0..).step_by(WORD_BYTES).zip(self) {
                 let bytes = Bytes((access.bytes() >> shift) as u8);
-                let new = Cell::new(thread.stamp(), access.kind, bytes);
-                if bytes.0 != 0 && !past.try_replacing(new, (), thread.clock()) {
+                let new = Cell::new(thread.epoch(), access.kind, bytes);
+                if bytes.0 != 0 && !past.try_update(new, (), thread.clock()) {
                     past.access(new, (), thread.clock(), |earlier, ()| {
                         racy |= ByteSet::from(earlier.overlap(new).0) << shift;
                     });
@@ -143,6 +143,9 @@ mod tests {
 
     #[test]
     fn it_agrees_with_the_naive_detector() {
-        compare(1000, <[Past<()>; MEMORY_BYTES / WORD_BYTES]>::default);
+        compare(
+            1000,
+            <[AccessHistory<()>; MEMORY_BYTES / WORD_BYTES]>::default,
+        );
     }
 }

@@ -1,4 +1,4 @@
-//! Logical time: thread ids, epochs and vector clocks.
+//! Logical time: thread ids, timestamps and vector clocks.
 
 /// A position in every vector clock. Threads that do not overlap may use the same one in turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,25 +17,27 @@ impl ThreadId {
 
 /// One thread's time. It starts above 0, and rises after each release and at no other moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Epoch(pub u32);
+pub struct Timestamp(pub u32);
 
-/// A thread at an epoch. The low 16 bits are 0, so that a cell is a stamp with more bits set.
+/// A thread at an timestamp. The low 16 bits are 0, so that a cell is a epoch with more bits set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Stamp(u64);
+pub struct Epoch(u64);
 
-impl Stamp {
+impl Epoch {
     /// Happens before everything.
     pub const ORIGIN: Self = Self(0);
     /// Happens before nothing.
-    pub const NEVER: Self = Self::new(ThreadId::NOBODY, Epoch(u32::MAX));
+    pub const NEVER: Self = Self::new(ThreadId::NOBODY, Timestamp(u32::MAX));
 
     const THREAD_SHIFT: u32 = 16;
-    const EPOCH_SHIFT: u32 = 32;
+    const TIMESTAMP_SHIFT: u32 = 32;
 
-    /// `thread` at `epoch`.
+    /// `thread` at `timestamp`.
     #[inline(always)]
-    pub const fn new(thread: ThreadId, epoch: Epoch) -> Self {
-        Self((epoch.0 as u64) << Self::EPOCH_SHIFT | (thread.0 as u64) << Self::THREAD_SHIFT)
+    pub const fn new(thread: ThreadId, timestamp: Timestamp) -> Self {
+        Self(
+            (timestamp.0 as u64) << Self::TIMESTAMP_SHIFT | (thread.0 as u64) << Self::THREAD_SHIFT,
+        )
     }
 
     /// The thread.
@@ -44,25 +46,32 @@ impl Stamp {
         ThreadId((self.0 >> Self::THREAD_SHIFT) as u16)
     }
 
-    /// The epoch.
+    /// The timestamp.
     #[inline(always)]
-    pub const fn epoch(self) -> Epoch {
-        Epoch((self.0 >> Self::EPOCH_SHIFT) as u32)
+    pub const fn timestamp(self) -> Timestamp {
+        Timestamp((self.0 >> Self::TIMESTAMP_SHIFT) as u32)
     }
 
-    /// The same thread's next epoch.
+    /// Whether what was done in this epoch happens before the point that `clock` describes.
+    #[inline(always)]
+    pub fn happens_before(self, clock: &VectorClock) -> bool {
+        let entry = clock.0.as_flattened().get(self.thread().index());
+        entry.copied().unwrap_or_default() >= self.timestamp()
+    }
+
+    /// The same thread's next timestamp.
     #[inline(always)]
     pub(crate) const fn next(self) -> Self {
-        Self(self.0 + (1 << Self::EPOCH_SHIFT))
+        Self(self.0 + (1 << Self::TIMESTAMP_SHIFT))
     }
 
-    /// The stamp as one word.
+    /// The epoch as one word.
     #[inline(always)]
     pub const fn to_bits(self) -> u64 {
         self.0
     }
 
-    /// The stamp in a word, whatever its low 16 bits hold.
+    /// The epoch in a word, whatever its low 16 bits hold.
     #[inline(always)]
     pub const fn from_bits(bits: u64) -> Self {
         Self(bits >> Self::THREAD_SHIFT << Self::THREAD_SHIFT)
@@ -72,7 +81,7 @@ impl Stamp {
 const GROUP_LEN: usize = 4;
 
 /// Clocks grow by as many entries as one vector instruction handles, so no loop has a tail.
-pub(crate) type Group = [Epoch; GROUP_LEN];
+pub(crate) type Group = [Timestamp; GROUP_LEN];
 
 /// Raises each entry of `into`, which is at least as long, to that of `from`.
 #[inline(always)]
@@ -82,7 +91,7 @@ pub(crate) fn raise(into: &mut [Group], from: &[Group]) {
     }
 }
 
-/// For each thread, its latest epoch that happens before some point.
+/// For each thread, its latest timestamp that happens before some point.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct VectorClock(Vec<Group>);
 
@@ -92,33 +101,26 @@ impl VectorClock {
         Self(Vec::new())
     }
 
-    /// Whether what was done at `stamp` happens before this point.
-    #[inline(always)]
-    pub fn has_seen(&self, stamp: Stamp) -> bool {
-        let entry = self.0.as_flattened().get(stamp.thread().index());
-        entry.copied().unwrap_or_default() >= stamp.epoch()
-    }
-
     /// Adds all that happens before `other`.
-    pub fn include(&mut self, other: &Self) {
-        self.join(other.groups());
+    pub fn join(&mut self, other: &Self) {
+        self.join_groups(other.groups());
     }
 
     #[inline(always)]
-    pub(crate) fn set(&mut self, stamp: Stamp) {
-        let index = stamp.thread().index();
+    pub(crate) fn set(&mut self, epoch: Epoch) {
+        let index = epoch.thread().index();
         self.lengthen(index / GROUP_LEN + 1);
-        self.0.as_flattened_mut()[index] = stamp.epoch();
+        self.0.as_flattened_mut()[index] = epoch.timestamp();
     }
 
     /// The same for a thread that has an entry.
     #[inline(always)]
-    pub(crate) fn renew(&mut self, stamp: Stamp) {
-        self.0.as_flattened_mut()[stamp.thread().index()] = stamp.epoch();
+    pub(crate) fn renew(&mut self, epoch: Epoch) {
+        self.0.as_flattened_mut()[epoch.thread().index()] = epoch.timestamp();
     }
 
     #[inline(always)]
-    pub(crate) fn join(&mut self, other: &[Group]) {
+    pub(crate) fn join_groups(&mut self, other: &[Group]) {
         self.lengthen(other.len());
         raise(&mut self.0, other);
     }

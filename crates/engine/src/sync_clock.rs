@@ -2,66 +2,66 @@
 
 use smallvec::SmallVec;
 
-use crate::clock::{Group, Stamp, VectorClock, raise};
+use crate::time::{Epoch, Group, VectorClock, raise};
 
 /// The join of the clocks of some releases.
 ///
-/// A thread's epoch rises after each release, so whoever has seen the stamp of a release has seen
-/// the whole clock of it. When one release covers all the others, its stamp is kept as the
-/// *summary*, and an acquire that can learn nothing is one comparison.
+/// A thread's timestamp rises after each release, so whoever has seen the epoch of a release has seen
+/// the whole clock of it. When one release covers all the others, its epoch is kept as the
+/// *release_epoch*, and an acquire that can learn nothing is one comparison.
 #[derive(Clone, Debug, Default)]
-pub struct Released {
-    summary: Stamp,
+pub struct SyncClock {
+    release_epoch: Epoch,
     groups: SmallVec<[Group; 2]>,
 }
 
-/// A thread's clock at the end of the epoch `stamp`.
+/// A thread's clock at the end of the timestamp `epoch`.
 #[derive(Clone, Copy)]
 pub(crate) struct Snapshot<'a> {
-    pub stamp: Stamp,
+    pub epoch: Epoch,
     pub clock: &'a VectorClock,
-    /// Since the start of this stamp's epoch, only the thread's own entry has changed.
-    pub learned_at: Stamp,
+    /// Since the start of this epoch's timestamp, only the thread's own entry has changed.
+    pub joined_at: Epoch,
 }
 
-impl Released {
-    /// Whoever has seen this stamp learns nothing by acquiring.
+impl SyncClock {
+    /// Whoever has seen this epoch learns nothing by acquiring.
     #[inline]
-    pub fn summary(&self) -> Stamp {
-        self.summary
+    pub fn release_epoch(&self) -> Epoch {
+        self.release_epoch
     }
 
     /// Adds what was released here to `clock`, and tells whether that may have changed it.
     #[inline(always)]
-    pub(crate) fn teach(&self, clock: &mut VectorClock) -> bool {
-        let news = !clock.has_seen(self.summary);
-        if news {
-            clock.join(&self.groups);
+    pub(crate) fn join_into(&self, clock: &mut VectorClock) -> bool {
+        let changed = !self.release_epoch.happens_before(clock);
+        if changed {
+            clock.join_groups(&self.groups);
         }
-        news
+        changed
     }
 
     /// Forgets every release.
     #[inline]
     pub(crate) fn clear(&mut self) {
-        self.summary = Stamp::ORIGIN;
+        self.release_epoch = Epoch::ORIGIN;
         self.groups.clear();
     }
 
     /// Forgets every release but this one.
     #[inline(always)]
     pub(crate) fn replace(&mut self, release: Snapshot<'_>) {
-        let thread = release.stamp.thread();
-        if self.summary.thread() == thread
-            && (release.learned_at..=release.stamp).contains(&self.summary)
+        let thread = release.epoch.thread();
+        if self.release_epoch.thread() == thread
+            && (release.joined_at..=release.epoch).contains(&self.release_epoch)
         {
-            self.groups.as_flattened_mut()[thread.index()] = release.stamp.epoch();
+            self.groups.as_flattened_mut()[thread.index()] = release.epoch.timestamp();
         } else if let ([into], [from]) = (&mut self.groups[..], release.clock.groups()) {
             *into = *from;
         } else {
             self.copy(release.clock.groups());
         }
-        self.summary = release.stamp;
+        self.release_epoch = release.epoch;
     }
 
     #[inline(never)]
@@ -76,18 +76,18 @@ impl Released {
     /// Keeps the earlier releases, and this one too.
     #[inline(always)]
     pub(crate) fn add(&mut self, release: Snapshot<'_>) {
-        if release.clock.has_seen(self.summary) {
+        if self.release_epoch.happens_before(release.clock) {
             return self.replace(release);
         }
-        self.join(release.clock.groups());
+        self.join_groups(release.clock.groups());
     }
 
     #[inline(never)]
-    fn join(&mut self, from: &[Group]) {
+    fn join_groups(&mut self, from: &[Group]) {
         if self.groups.len() < from.len() {
             self.groups.resize(from.len(), Group::default());
         }
         raise(&mut self.groups, from);
-        self.summary = Stamp::NEVER;
+        self.release_epoch = Epoch::NEVER;
     }
 }
