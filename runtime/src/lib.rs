@@ -10,6 +10,8 @@
 //! interceptors are global. It also points every call that this crate or its `std` makes of an
 //! intercepted function at the real one, so `libc::memcpy` here is never checked.
 
+#![allow(deprecated)]
+
 mod abi;
 mod arch;
 mod barrier;
