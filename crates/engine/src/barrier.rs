@@ -24,7 +24,18 @@ impl Barrier {
 
     /// The last thread to arrive gets the phase, which each party acquires as it leaves.
     pub fn arrive(&mut self, thread: &mut ThreadClocks) -> Option<SyncClock> {
-        thread.release(&mut self.phase);
+        self.count(Some(thread))
+    }
+
+    pub(crate) fn parties(&self) -> u32 {
+        self.parties
+    }
+
+    /// Counts an arrival, which releases nothing if it has no clocks.
+    pub(crate) fn count(&mut self, thread: Option<&mut ThreadClocks>) -> Option<SyncClock> {
+        if let Some(thread) = thread {
+            thread.release(&mut self.phase);
+        }
         self.arrived += 1;
         (self.arrived >= self.parties).then(|| {
             self.arrived = 0;

@@ -72,6 +72,18 @@ impl<S: Copy> HeldLocks<S> {
         self.holds.range(skipped..)
     }
 
+    /// The hold at `index`.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&HeldLock<S>> {
+        self.holds.get(index)
+    }
+
+    /// The newest hold.
+    #[inline]
+    pub fn last(&self) -> Option<&HeldLock<S>> {
+        self.holds.back()
+    }
+
     /// Every hold.
     #[inline]
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &HeldLock<S>> {

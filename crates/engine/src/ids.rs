@@ -14,10 +14,38 @@ struct Retired {
     next_start: Epoch,
 }
 
+/// An id for a thread to start with, or to carry on under.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Lease {
+    /// The thread's first epoch under the id.
+    pub start: Epoch,
+    /// What the thread must be taken to come after, if no id was free without that.
+    pub(crate) invented: Option<VectorClock>,
+}
+
+impl Lease {
+    /// A lease that no pool knows of, for a thread whose accesses are never checked.
+    pub const fn unchecked(start: Epoch) -> Self {
+        Self {
+            start,
+            invented: None,
+        }
+    }
+
+    /// Whether the thread will be ordered after every retired one, since no id was left. That can
+    /// hide races but never make one up. The caller says so.
+    pub fn invents_edges(&self) -> bool {
+        self.invented.is_some()
+    }
+}
+
 /// Hands out the epochs at which threads start.
 #[derive(Clone, Debug, Default)]
 pub struct IdPool {
     highest: u16,
+    /// How many of the highest ids are never handed out.
+    withheld: u16,
     retired: Vec<Retired>,
     /// All that the retired threads did and saw.
     past: VectorClock,
@@ -26,8 +54,15 @@ pub struct IdPool {
 impl IdPool {
     /// A pool with every id unused.
     pub const fn new() -> Self {
+        Self::with_limit(u16::MAX)
+    }
+
+    /// A pool of `ids` ids.
+    #[doc(hidden)]
+    pub const fn with_limit(ids: u16) -> Self {
         Self {
             highest: ThreadId::NOBODY.0,
+            withheld: u16::MAX - ids,
             retired: Vec::new(),
             past: VectorClock::new(),
         }
@@ -35,7 +70,10 @@ impl IdPool {
 
     /// An id that no thread has had, if one is left.
     pub fn fresh(&mut self) -> Option<Epoch> {
-        self.highest = self.highest.checked_add(1)?;
+        if self.highest == u16::MAX - self.withheld {
+            return None;
+        }
+        self.highest += 1;
         Some(Epoch::new(ThreadId(self.highest), Timestamp(1)))
     }
 
@@ -48,17 +86,40 @@ impl IdPool {
         }
     }
 
+    /// An id for a thread that starts after `clock`, unless every id is in use. If only those of
+    /// threads that `clock` has not seen end are left, the lease invents edges.
+    #[doc(hidden)]
+    pub fn lease(&mut self, clock: &VectorClock) -> Option<Lease> {
+        let (start, invented) = match self.take(clock) {
+            Some(start) => (start, None),
+            None => (self.retired.pop()?.next_start, Some(self.past.clone())),
+        };
+        Some(Lease { start, invented })
+    }
+
+    /// All that the retired threads did and saw.
+    #[doc(hidden)]
+    pub fn retired_clock(&self) -> &VectorClock {
+        &self.past
+    }
+
     /// Takes back the id of a thread that has ended. `idle` says that it made no access after its
     /// last release.
     pub fn retire(&mut self, ended: &ThreadClocks, idle: bool) {
+        self.retire_after(ended, idle, ended.epoch().timestamp());
+    }
+
+    /// Takes back an id whose next thread must start after the timestamp `last`.
+    pub(crate) fn retire_after(&mut self, ended: &ThreadClocks, idle: bool, last: Timestamp) {
         let (thread, Timestamp(timestamp)) = (ended.epoch().thread(), ended.epoch().timestamp());
-        if Timestamp(timestamp + 1) >= LAST_TIMESTAMP {
+        let next = Timestamp(last.0 + 1);
+        if next >= LAST_TIMESTAMP {
             return;
         }
         self.past.join_groups(ended.clock().groups());
         self.retired.push(Retired {
             last_step: Epoch::new(thread, Timestamp(timestamp - u32::from(idle))),
-            next_start: Epoch::new(thread, Timestamp(timestamp + 1)),
+            next_start: Epoch::new(thread, next),
         });
     }
 
@@ -71,14 +132,19 @@ impl IdPool {
     /// Every other thread has stopped for good, as in the child of a fork, and all that they did
     /// happens before the next step of `survivor`. Their ids are not used again.
     pub fn leave_only(&mut self, survivor: &mut ThreadClocks) {
+        survivor.join_clock(&self.end_all_but(survivor.epoch().thread()));
+    }
+
+    /// Withdraws every other id, and gives a clock that comes after all that was done under them.
+    pub(crate) fn end_all_but(&mut self, survivor: ThreadId) -> VectorClock {
         let mut ends = VectorClock::new();
         for thread in (1..=self.highest).map(ThreadId) {
-            if thread != survivor.epoch().thread() {
+            if thread != survivor {
                 ends.set(Epoch::new(thread, Timestamp(u32::MAX)));
             }
         }
-        survivor.join_clock(&ends);
         self.retired.clear();
+        ends
     }
 }
 

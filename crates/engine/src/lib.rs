@@ -23,6 +23,12 @@ mod cell;
 /// The cells of one word.
 mod access_history;
 
+/// What an access runs into.
+mod conflicts;
+
+/// Bytes on which races are harmless.
+mod benign;
+
 /// The clock that releases leave for acquires.
 mod sync_clock;
 
@@ -51,6 +57,18 @@ pub mod lock_order;
 
 pub mod lockset;
 
+/// Who holds a lock, and its misuses.
+mod lock_state;
+
+/// All that is known of one address of synchronisation.
+mod sync_state;
+
+/// A thread's fork/join clock.
+mod fork_join;
+
+/// A thread's clocks in every order, and its held locks.
+mod thread_state;
+
 pub mod wait_for;
 
 pub mod weak;
@@ -77,3 +95,16 @@ pub use order::{LoadOrder, Order, StoreOrder};
 pub use sync_clock::SyncClock;
 pub use thread::ThreadClocks;
 pub use time::{ThreadId, VectorClock};
+
+// The rules that combine those parts, which the runtime and the trace replay share.
+#[doc(hidden)]
+pub use {
+    benign::BenignBytes,
+    conflicts::{Conflict, Conflicts, Earlier, Lifetime},
+    ids::Lease,
+    lock_state::{
+        Held, Holder, LockKind, LockRequest, LockSite, LockState, Misuse, MisuseKind, Storage,
+    },
+    sync_state::{Releases, SyncState},
+    thread_state::{Acquired, AtomicStep, BarrierPhase, Dependency, ThreadState, Unlocked},
+};

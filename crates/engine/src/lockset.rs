@@ -196,6 +196,51 @@ impl<S: Copy, W: PartialEq> LocksetState<S, W> {
     }
 }
 
+/// The path of the functions that keep parking_lot's queues of waiting threads.
+#[doc(hidden)]
+pub const LOCK_QUEUES: &str = "parking_lot_core::";
+
+/// Whether no access below a call of `function` is a violation. parking_lot's queues have locks of
+/// their own, which are not counted as held.
+#[doc(hidden)]
+pub fn is_lock_queue(function: &str) -> bool {
+    function.trim_start_matches('<').starts_with(LOCK_QUEUES)
+}
+
+/// The violations of the access being checked, each with its address: one for each earlier place.
+/// An access that is a data race is reported as that alone.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Violations<S, W>(Vec<(usize, Guarded<S, W>)>);
+
+impl<S, W> Default for Violations<S, W> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<S: Clone, W: Clone + PartialEq> Violations<S, W> {
+    /// Whether there are none.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Notes that `access` is a violation with `earlier`, in the word at the address `word`.
+    #[cold]
+    pub fn note(&mut self, word: usize, access: Cell, earlier: &Guarded<S, W>) {
+        if self.0.iter().all(|(_, known)| known.place != earlier.place) {
+            let address = word + earlier.cell.overlap(access).lowest();
+            self.0.push((address, earlier.clone()));
+        }
+    }
+
+    /// Takes them all.
+    pub fn take(&mut self) -> Vec<(usize, Guarded<S, W>)> {
+        std::mem::take(&mut self.0)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

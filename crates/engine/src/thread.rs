@@ -33,7 +33,7 @@ impl ThreadClocks {
         Self::starting(start, VectorClock::new())
     }
 
-    fn starting(start: Epoch, mut clock: VectorClock) -> Self {
+    pub(crate) fn starting(start: Epoch, mut clock: VectorClock) -> Self {
         clock.set(start);
         Self {
             epoch: start,
@@ -119,7 +119,7 @@ impl ThreadClocks {
         self.tick();
     }
 
-    /// Whether an atomic read can skip a [`SyncClock`] with this release_epoch.
+    /// Whether an atomic read can skip a [`SyncClock`] with this release epoch.
     #[inline]
     pub fn has_observed(&self, release_epoch: Epoch, order: LoadOrder) -> bool {
         release_epoch.happens_before(&self.clock)
@@ -169,8 +169,14 @@ impl ThreadClocks {
         }
     }
 
+    /// Skips ahead, so that the thread must change its id.
+    pub(crate) fn use_up_timestamps(&mut self) {
+        self.epoch = (self.epoch).max(Epoch::new(self.epoch.thread(), LAST_TIMESTAMP));
+        self.clock.renew(self.epoch);
+    }
+
     #[inline(always)]
-    fn tick(&mut self) {
+    pub(crate) fn tick(&mut self) {
         self.epoch = self.epoch.next();
         self.clock.renew(self.epoch);
     }

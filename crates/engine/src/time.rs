@@ -19,7 +19,7 @@ impl ThreadId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(pub u32);
 
-/// A thread at an timestamp. The low 16 bits are 0, so that a cell is a epoch with more bits set.
+/// A thread at a timestamp. The low 16 bits are 0, so that a cell is an epoch with more bits set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(u64);
 
@@ -113,7 +113,14 @@ impl VectorClock {
         self.0.as_flattened_mut()[index] = epoch.timestamp();
     }
 
-    /// The same for a thread that has an entry.
+    /// Adds `epoch`, and all that its thread did before.
+    pub(crate) fn join_epoch(&mut self, epoch: Epoch) {
+        if !epoch.happens_before(self) {
+            self.set(epoch);
+        }
+    }
+
+    /// Sets the entry of a thread that has one.
     #[inline(always)]
     pub(crate) fn renew(&mut self, epoch: Epoch) {
         self.0.as_flattened_mut()[epoch.thread().index()] = epoch.timestamp();
