@@ -5,6 +5,7 @@ mod check_traces;
 mod collisions;
 mod compile;
 mod dist;
+mod fixtures;
 mod fuzz;
 mod limits;
 mod lock_bench;
@@ -27,6 +28,8 @@ enum Chore {
     Bench(bench::Options),
     /// Check `racewarden analyze` on a folder of traces with known answers
     CheckTraces(check_traces::Options),
+    /// Check the fixtures with each compiler at each optimisation level
+    Fixtures(fixtures::Options),
     /// Give a trace parser random and damaged input
     Fuzz(fuzz::Options),
     /// Count the races that are missed when both accesses come at the same instant
@@ -53,6 +56,7 @@ fn main() -> anyhow::Result<()> {
     match Chore::parse() {
         Chore::Bench(options) => bench::run(&options),
         Chore::CheckTraces(options) => check_traces::run(&options),
+        Chore::Fixtures(options) => fixtures::run(&options),
         Chore::Fuzz(options) => fuzz::run(&options),
         Chore::Collisions => collisions::run(),
         Chore::Dist(options) => dist::run(options),
