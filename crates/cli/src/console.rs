@@ -4,8 +4,9 @@ use std::io::{self, Write};
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result};
+use racewarden_input::settings;
+use racewarden_report::Finding;
 use racewarden_report::text::{self, Look};
-use racewarden_report::{Finding, settings};
 
 /// What the runtime's options say of text. A fault in them is left for the runtime to report.
 static LOOK: LazyLock<Look> = LazyLock::new(|| {

@@ -3,7 +3,8 @@
 use racewarden_gate::Standing;
 use racewarden_report::text::{self, Words};
 
-use crate::{Report, own_frame, primary};
+use crate::Report;
+use crate::location::{own_frame, primary};
 
 /// One command a line. A step shows few annotations, so findings in the baseline get none.
 pub fn render(report: Report<'_>) -> String {

@@ -4,8 +4,9 @@ use racewarden_gate::Standing;
 use racewarden_report::text::{self, Words};
 use racewarden_report::{Finding, Kind};
 
+use crate::Report;
+use crate::location::{own_frame, primary};
 use crate::markup::escape;
-use crate::{Report, own_frame, primary};
 
 /// The document. New findings are failures, accepted ones are skipped, and incomplete results are
 /// an error.

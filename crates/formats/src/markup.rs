@@ -20,3 +20,12 @@ pub fn escape(text: &str) -> String {
     }
     safe
 }
+
+/// A sentence in which backquotes mark names.
+pub fn prose(text: &str) -> String {
+    let part = |(index, part): (usize, &str)| match index % 2 {
+        0 => escape(part),
+        _ => format!("<code>{}</code>", escape(part)),
+    };
+    text.split('`').enumerate().map(part).collect()
+}

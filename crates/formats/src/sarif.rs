@@ -7,7 +7,8 @@ use racewarden_report::text::{self, Words};
 use racewarden_report::{Finding, Frame, Kind, Stack, file_name};
 use serde_json::{Value, json};
 
-use crate::{Report, own_frame, primary, rules};
+use crate::location::{own_frame, primary};
+use crate::{Report, rules};
 
 /// Code scanning takes at most 100 locations for a result, and 10,000 in its flows.
 const MOST_STACKS: usize = 100;

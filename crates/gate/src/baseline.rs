@@ -9,7 +9,8 @@ use std::fmt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use racewarden_report::{Finding, Stack, bare_function, file_name, saved, text};
+use racewarden_input::text_file;
+use racewarden_report::{Finding, Stack, bare_function, file_name, text};
 
 const VERSION: &str = "1";
 const HEADER: &str = "\
@@ -31,9 +32,10 @@ impl Baseline {
     /// Reads a baseline file.
     pub fn read(path: &Path) -> Result<Self> {
         let file = path.display();
-        let text = saved::read(path).with_context(|| format!("cannot read the baseline {file}"))?;
+        let text =
+            text_file::read(path).with_context(|| format!("cannot read the baseline {file}"))?;
         let mut baseline = Self::default();
-        for (number, line) in saved::entries(&text) {
+        for (number, line) in text_file::entries(&text) {
             baseline
                 .take_line(line)
                 .with_context(|| format!("{file}:{number}"))?;

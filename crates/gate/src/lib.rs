@@ -12,4 +12,5 @@ pub mod repository;
 
 pub use baseline::Baseline;
 pub use merge::Merged;
-pub use policy::{Kinds, Policy, Standing, Verdict};
+pub use policy::{Kinds, Policy, Verdict};
+pub use racewarden_report::Standing;

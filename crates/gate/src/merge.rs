@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use racewarden_report::results::{Incomplete, Results, Stats};
-use racewarden_report::suppress::{Rule, Sieve, Usage};
+use racewarden_report::suppress::{Rule, Suppressions, Usage};
 use racewarden_report::{Finding, Kind};
 
 /// The results of many runs as one.
@@ -90,20 +90,21 @@ fn walk(folder: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
 struct Merger<'a> {
     merged: Merged,
     root: Option<&'a Path>,
-    sieve: Sieve,
-    /// The index of each finding, by its fingerprint and how many of its own file had that before.
+    suppressions: Suppressions,
+    /// The index of each finding, by its kind, its fingerprint, and how many earlier findings of the
+    /// same file had that fingerprint. Findings that one run told apart thus stay apart.
     findings: HashMap<(Kind, String, usize), usize>,
     warnings: HashSet<String>,
     /// The index of each suppression, by its text: its file may lie elsewhere on each machine.
-    suppressions: HashMap<String, usize>,
+    usage_indices: HashMap<String, usize>,
 }
 
 impl<'a> Merger<'a> {
     fn new(rules: Vec<Rule>, root: Option<&'a Path>) -> Self {
         let mut results = Results::new(Vec::new(), Vec::new(), Stats::default());
         (results.complete, results.incomplete) = (true, None);
-        let mut sieve = Sieve::new();
-        sieve.add(rules);
+        let mut suppressions = Suppressions::new();
+        suppressions.add(rules);
         Self {
             merged: Merged {
                 results,
@@ -112,10 +113,10 @@ impl<'a> Merger<'a> {
                 deadlocked: Vec::new(),
             },
             root,
-            sieve,
+            suppressions,
             findings: HashMap::new(),
             warnings: HashSet::new(),
-            suppressions: HashMap::new(),
+            usage_indices: HashMap::new(),
         }
     }
 
@@ -134,9 +135,9 @@ impl<'a> Merger<'a> {
             self.merged.deadlocked.push(file.into());
         }
         let roots = [self.root, run.root.as_deref().map(Path::new)];
-        let mut twins = HashMap::new();
+        let mut occurrences = HashMap::new();
         for mut finding in run.findings {
-            if self.sieve.catches(&finding, &[]) {
+            if self.suppressions.suppresses(&finding, &[]) {
                 if finding.kind == Kind::Deadlock {
                     self.gap(
                         file,
@@ -147,9 +148,9 @@ impl<'a> Merger<'a> {
                 continue;
             }
             shorten_paths(&mut finding, roots);
-            let twins = twins.entry(finding.fingerprint.clone()).or_insert(0);
-            self.add_finding(finding, *twins);
-            *twins += 1;
+            let occurrence = occurrences.entry(finding.fingerprint.clone()).or_insert(0);
+            self.add_finding(finding, *occurrence);
+            *occurrence += 1;
         }
         for mut snapshot in run.snapshots {
             shorten_paths(&mut snapshot, roots);
@@ -175,11 +176,11 @@ impl<'a> Merger<'a> {
         self.merged.results.mark_incomplete(reason);
     }
 
-    fn add_finding(&mut self, finding: Finding, twins: usize) {
+    fn add_finding(&mut self, finding: Finding, occurrence: usize) {
         let findings = &mut self.merged.results.findings;
         match self
             .findings
-            .entry((finding.kind, finding.fingerprint.clone(), twins))
+            .entry((finding.kind, finding.fingerprint.clone(), occurrence))
         {
             Entry::Occupied(entry) => {
                 let first = &mut findings[*entry.get()];
@@ -196,7 +197,7 @@ impl<'a> Merger<'a> {
         let all = &mut self.merged.results.suppressions;
         for usage in usage {
             let index = *self
-                .suppressions
+                .usage_indices
                 .entry(usage.rule.clone())
                 .or_insert(all.len());
             match all.get_mut(index) {
@@ -207,9 +208,12 @@ impl<'a> Merger<'a> {
     }
 
     fn finish(mut self, files: Vec<PathBuf>) -> Merged {
-        self.add_usage(self.sieve.usage());
+        self.add_usage(self.suppressions.usage());
         let results = &mut self.merged.results;
-        results.stats.suppressed = results.stats.suppressed.saturating_add(self.sieve.caught());
+        results.stats.suppressed = results
+            .stats
+            .suppressed
+            .saturating_add(self.suppressions.suppressed_count());
         results.findings.sort_by_cached_key(|finding| {
             let site = finding.events().next().and_then(|stack| stack.site());
             let place = site.map(|site| (site.file.clone(), site.line));

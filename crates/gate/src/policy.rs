@@ -2,19 +2,16 @@
 
 use std::str::FromStr;
 
-use racewarden_report::journal::leniency::Accepted;
-use racewarden_report::{Finding, Kind};
+use racewarden_report::journal::accepted::Accepted;
+use racewarden_report::{Finding, Kind, Standing};
 
 use crate::Baseline;
 
-/// A choice of kinds: `all`, `none`, or names separated by commas.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Kinds(Vec<Kind>);
-
-impl Default for Kinds {
-    fn default() -> Self {
-        Self(Kind::ALL.into())
-    }
+/// A choice of kinds: `all`, `none`, or names separated by commas. The default is `all`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Kinds {
+    /// The kinds that were not chosen.
+    others: Vec<Kind>,
 }
 
 impl FromStr for Kinds {
@@ -30,15 +27,15 @@ impl FromStr for Kinds {
                 format!("`{name}` is no kind of finding; give `all`, `none`, or some of {known}")
             })
         };
-        match list {
-            "all" => Ok(Self::default()),
-            "none" => Ok(Self(Vec::new())),
-            _ => list
-                .split(',')
-                .map(kind)
-                .collect::<Result<_, _>>()
-                .map(Self),
-        }
+        let chosen = match list {
+            "all" => Kind::ALL.into(),
+            "none" => Vec::new(),
+            _ => list.split(',').map(kind).collect::<Result<_, _>>()?,
+        };
+        let others = Kind::ALL.into_iter().filter(|kind| !chosen.contains(kind));
+        Ok(Self {
+            others: others.collect(),
+        })
     }
 }
 
@@ -49,17 +46,6 @@ pub struct Policy {
     pub baseline: Option<Baseline>,
     /// The kinds that fail.
     pub fail_on: Kinds,
-}
-
-/// What a policy makes of one finding.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// It is new, and fails.
-    Fails,
-    /// It is new, but its kind was not chosen to fail.
-    Tolerated,
-    /// It is in the baseline.
-    Known,
 }
 
 /// What a policy makes of all the findings.
@@ -73,34 +59,24 @@ pub struct Verdict {
     pub known: usize,
     /// The lines of the baseline that match no finding.
     pub unseen: Vec<String>,
-    /// Whether a deadlock is among those that do not fail. It ended its process, so what that had
-    /// still to do went unchecked, and the run is no pass.
+    /// Whether a deadlock is among those that do not fail. It ended its process, so the rest of that
+    /// process went unchecked and the run must not pass.
     pub hides_deadlock: bool,
 }
 
 impl Policy {
     /// Judges one finding.
     pub fn standing(&self, finding: &Finding) -> Standing {
-        if self
-            .baseline
-            .as_ref()
-            .is_some_and(|it| it.contains(finding))
-        {
-            Standing::Known
-        } else if self.fail_on.0.contains(&finding.kind) {
-            Standing::Fails
-        } else {
-            Standing::Tolerated
-        }
+        let is_in_baseline = (self.baseline.as_ref()).is_some_and(|it| it.contains(finding));
+        Standing::of(finding, is_in_baseline, &self.fail_on.others)
     }
 
     /// What does not fail, in the form that checked processes read.
     pub fn accepted(&self) -> Accepted {
         let known = self.baseline.iter().flat_map(Baseline::fingerprints);
-        let is_tolerated = |kind: &Kind| !self.fail_on.0.contains(kind);
         Accepted {
             fingerprints: known.cloned().collect(),
-            kinds: Kind::ALL.into_iter().filter(is_tolerated).collect(),
+            kinds: self.fail_on.others.clone(),
         }
     }
 

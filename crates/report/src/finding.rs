@@ -5,7 +5,6 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::raw::{Misuse, ThreadNumber};
-use crate::{Edge, Object, Waiter};
 
 /// What sort of problem a finding is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -270,7 +269,67 @@ pub enum Memory {
     Mapping,
 }
 
+/// What an event takes, releases or waits for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Object {
+    /// A mutex, a read-write lock or a spin lock.
+    Lock(HeldLock),
+    /// The end of a thread.
+    Thread(ThreadNumber),
+    /// A condition variable.
+    Condition(Place),
+    /// A semaphore.
+    Semaphore(Place),
+    /// A barrier.
+    Barrier(Place),
+    /// Any other word that a thread can sleep on.
+    Futex(Place),
+}
+
+/// One step of a lock cycle: a thread took one lock while it held another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edge {
+    /// The index in [`Finding::stacks`] of the first acquisition.
+    pub held: usize,
+    /// The index of the second.
+    pub wanted: usize,
+}
+
+/// A thread of a deadlock or a snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waiter {
+    /// The index in [`Finding::stacks`] of where it is.
+    pub stack: usize,
+    /// The indices of where it took the locks that it holds. Those that are waited for come first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub holds: Vec<usize>,
+    /// The threads that keep it waiting.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub blocked_by: Vec<ThreadNumber>,
+}
+
+impl Object {
+    /// Where it lies, unless it is a thread.
+    pub fn place(&self) -> Option<&Place> {
+        match self {
+            Self::Lock(HeldLock { place, .. })
+            | Self::Condition(place)
+            | Self::Semaphore(place)
+            | Self::Barrier(place)
+            | Self::Futex(place) => Some(place),
+            Self::Thread(_) => None,
+        }
+    }
+}
+
 impl Finding {
+    /// The stacks with these indices. A results file may hold indices that name none.
+    pub fn stacks_at(&self, indices: impl IntoIterator<Item = usize>) -> Vec<&Stack> {
+        let stacks = indices.into_iter().map(|index| self.stacks.get(index));
+        stacks.flatten().collect()
+    }
+
     /// The stacks that make up the problem, without those that give context.
     pub fn events(&self) -> impl Iterator<Item = &Stack> {
         self.stacks.iter().filter(|stack| !stack.context)
@@ -278,6 +337,14 @@ impl Finding {
 }
 
 impl Stack {
+    /// The lock that the event takes, releases or waits for.
+    pub fn lock(&self) -> Option<&HeldLock> {
+        match &self.object {
+            Some(Object::Lock(lock)) => Some(lock),
+            _ => None,
+        }
+    }
+
     /// The frame to blame: the innermost of the user's own, or failing that the innermost that
     /// has a source line, or the caller of an intercepted function.
     pub fn site(&self) -> Option<&Frame> {
@@ -293,7 +360,27 @@ impl Stack {
     }
 }
 
+impl Frame {
+    /// Stands for a location that a trace does not give.
+    pub fn unknown() -> Self {
+        Self {
+            function: Some("unknown location".into()),
+            ..Self::default()
+        }
+    }
+}
+
 impl Memory {
+    /// A variable or lock of which a trace gives only the name.
+    pub fn variable(name: String) -> Self {
+        Self::Global {
+            name,
+            module: None,
+            size: 0,
+            offset: 0,
+        }
+    }
+
     /// What a message calls this memory.
     pub(crate) fn subject(&self) -> String {
         match self {

@@ -5,14 +5,14 @@
 //! line can race on several variables and only the first is reported, so the variable would make
 //! the fingerprint depend on the schedule.
 
-use crate::identity::telling_frames;
-use crate::locking::Class;
+use std::hash::Hasher;
+
+use fnv::FnvHasher;
+
+use crate::identity::{Class, identifying_frames};
 use crate::names::{bare_function, file_name};
 use crate::source::SourceFile;
 use crate::{Finding, Frame, Memory};
-
-const FNV_OFFSET_BASIS: u64 = 0xcbf2_9ce4_8422_2325;
-const FNV_PRIME: u64 = 0x0100_0000_01b3;
 
 /// The fingerprint of a finding, from its stacks and the source files that they name.
 pub fn of(finding: &Finding) -> String {
@@ -21,7 +21,7 @@ pub fn of(finding: &Finding) -> String {
         _ => "",
     };
     let site = |stack| {
-        let frames = telling_frames(stack).map(|frame| describe(frame, variable));
+        let frames = identifying_frames(stack).map(|frame| describe(frame, variable));
         frames.collect::<Vec<_>>().join("\t")
     };
     let event = |stack| match finding.class_of(stack) {
@@ -30,12 +30,15 @@ pub fn of(finding: &Finding) -> String {
         None => site(stack),
     };
     let mut sites: Vec<_> = finding.events().map(event).collect();
-    finding.arrange(&mut sites);
+    finding.normalise(&mut sites);
     of_text(&format!("{}\n{}", finding.kind, sites.join("\n")))
 }
 
+/// The 64-bit FNV-1a hash of `text`, in hexadecimal.
 pub fn of_text(text: &str) -> String {
-    format!("{:016x}", fnv1a(text.as_bytes()))
+    let mut hasher = FnvHasher::default();
+    hasher.write(text.as_bytes());
+    format!("{:016x}", hasher.finish())
 }
 
 fn describe(frame: &Frame, variable: &str) -> String {
@@ -105,19 +108,13 @@ fn code(mut line: &[u8]) -> Vec<u8> {
     }
 }
 
-pub fn fnv1a(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(FNV_OFFSET_BASIS, |hash, &byte| {
-        (hash ^ u64::from(byte)).wrapping_mul(FNV_PRIME)
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn the_hash_is_fnv1a() {
-        assert_eq!(fnv1a(b"foobar"), 0x8594_4171_f739_67e8);
+        assert_eq!(of_text("foobar"), "85944171f73967e8");
     }
 
     #[test]

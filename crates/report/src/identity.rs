@@ -1,6 +1,7 @@
 //! Decides when two findings of one build are the same problem.
 
-use crate::locking::Class;
+use std::collections::BTreeSet;
+
 use crate::{Finding, Frame, Kind, Memory, Stack};
 
 /// The key by which a problem is reported once: its kind and its sites, in no order.
@@ -15,18 +16,25 @@ pub struct Identity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) enum Position {
+enum Position {
     Line(String, u32),
     Instruction(Option<String>, u64),
     Function(Option<String>),
     Global(String),
 }
 
+/// A lock's class: its variable, or the stack that allocated it. Unlike an address, this is the same
+/// in every run. It tells lock cycles apart in a program that takes all its locks through one wrapper.
+pub(crate) enum Class<'a> {
+    Global(&'a str),
+    AllocatedBy(&'a Stack),
+}
+
 impl Finding {
     /// The key that this finding shares with every repeat of the same problem.
     pub fn identity(&self) -> Identity {
         let mut sites: Vec<_> = self.events().map(|stack| self.site_of(stack)).collect();
-        self.arrange(&mut sites);
+        self.normalise(&mut sites);
         // Where a trace gives no location, only the variable tells problems apart.
         if let Some(Memory::Global { name, size: 0, .. }) = self.place.as_ref().map(|it| &it.memory)
             && self.events().any(|it| it.frames == [Frame::unknown()])
@@ -39,18 +47,53 @@ impl Finding {
         }
     }
 
-    pub(crate) fn site_of(&self, event: &Stack) -> Vec<Position> {
-        let mut site: Vec<_> = telling_frames(event).map(position).collect();
+    pub(crate) fn class_of<'a>(&'a self, event: &'a Stack) -> Option<Class<'a>> {
+        match &event.object.as_ref()?.place()?.memory {
+            Memory::Global { name, .. } => Some(Class::Global(name)),
+            Memory::Heap { allocation, .. } => self.stacks.get(*allocation).map(Class::AllocatedBy),
+            _ => None,
+        }
+    }
+
+    /// Whether this is the lock-order inversion that predicted `deadlock`, in the same process.
+    ///
+    /// It is if the locks are the same, or if the same lines wait for locks of the same classes:
+    /// of many inversions that differ only in their addresses, just the first is reported.
+    pub fn predicted(&self, deadlock: &Finding) -> bool {
+        if self.kind != Kind::LockOrderInversion || !deadlock.cycle {
+            return false;
+        }
+        let wanted = self.edges.iter().map(|edge| edge.wanted);
+        let awaited = deadlock.waiters.iter().map(|waiter| waiter.stack);
+        let (wanted, awaited) = (self.stacks_at(wanted), deadlock.stacks_at(awaited));
+        let locks = |stacks: &[&Stack]| -> BTreeSet<_> {
+            let locks = stacks.iter().filter_map(|stack| stack.lock());
+            locks.map(|lock| lock.place.address).collect()
+        };
+        let sites = |finding: &Finding, stacks: &[&Stack]| -> BTreeSet<_> {
+            stacks.iter().map(|stack| finding.site_of(stack)).collect()
+        };
+        locks(&wanted) == locks(&awaited) || sites(self, &wanted) == sites(deadlock, &awaited)
+    }
+
+    /// The former name of [`Self::predicted`].
+    pub fn foretold(&self, deadlock: &Finding) -> bool {
+        self.predicted(deadlock)
+    }
+
+    fn site_of(&self, event: &Stack) -> Vec<Position> {
+        let mut site: Vec<_> = identifying_frames(event).map(position).collect();
         match self.class_of(event) {
             Some(Class::Global(name)) => site.push(Position::Global(name.into())),
-            Some(Class::AllocatedBy(stack)) => site.extend(telling_frames(stack).map(position)),
+            Some(Class::AllocatedBy(stack)) => site.extend(identifying_frames(stack).map(position)),
             None => {}
         }
         site
     }
 
-    /// Takes the order of the events, and the number of threads in a cycle, out of their sites.
-    pub(crate) fn arrange<T: Ord>(&self, sites: &mut Vec<T>) {
+    /// Sorts the sites, and for a lock cycle removes repeats, so that neither the order of the events
+    /// nor the number of threads in the cycle matters.
+    pub(crate) fn normalise<T: Ord>(&self, sites: &mut Vec<T>) {
         sites.sort();
         if matches!(self.kind, Kind::LockOrderInversion | Kind::Deadlock) {
             sites.dedup();
@@ -58,9 +101,9 @@ impl Finding {
     }
 }
 
-/// The frames that tell one event from another: its site, and in a stripped module the caller too.
-/// There the site may be an interceptor, which would make one race of all that go through `memcpy`.
-pub(crate) fn telling_frames(stack: &Stack) -> impl Iterator<Item = &Frame> {
+/// The frames that identify an event: its site, and in a stripped module the caller too. There the
+/// site may be an interceptor, and all the races that go through `memcpy` would count as one.
+pub(crate) fn identifying_frames(stack: &Stack) -> impl Iterator<Item = &Frame> {
     let stripped = stack.site().is_some_and(|site| site.stripped);
     let from_site = stack.frames.iter().skip(stack.site_index());
     from_site.take(if stripped { 2 } else { 1 })

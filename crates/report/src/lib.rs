@@ -1,4 +1,4 @@
-//! Findings, results files and output formats.
+//! Findings: how they are built, named, filtered, printed and saved.
 //!
 //! The runtime makes a [`raw::RawFinding`] of addresses. A [`Resolver`] names them, which gives a
 //! [`Finding`]. Findings reach `racewarden run` through the [`journal`], and leave it as [`text`]
@@ -9,27 +9,54 @@
 
 #![forbid(unsafe_code)]
 
-mod finding;
-mod fingerprint;
-mod identity;
-pub mod journal;
-mod locking;
-mod names;
-pub mod naming;
+// A module imports only those listed before it. The blank lines keep rustfmt from sorting them.
+
+// Findings, with addresses and with names.
 pub mod raw;
-mod raw_schedule;
-pub mod replay;
-mod resolve;
-pub mod results;
-mod rust;
-pub mod saved;
-pub mod settings;
+
+mod finding;
+
+// What makes two findings the same problem.
+mod names;
+
 mod source;
+
+mod identity;
+
+mod fingerprint;
+
+// From addresses to names.
+mod rust;
+
+mod resolve;
+
+pub mod naming;
+
+// Which findings are reported, and which of those fail.
 pub mod suppress;
+
+#[doc(hidden)]
+pub mod filter;
+
+mod standing;
+
+// The findings of a whole run.
+pub mod results;
+
+#[doc(hidden)]
+pub mod collector;
+
+pub mod journal;
+
 pub mod text;
 
-pub use finding::{Excerpt, Finding, Frame, HeldLock, Kind, Memory, Place, Stack, Thread};
+pub use finding::{
+    Edge, Excerpt, Finding, Frame, HeldLock, Kind, Memory, Object, Place, Stack, Thread, Waiter,
+};
 pub use identity::Identity;
-pub use locking::{Edge, Object, Waiter};
 pub use names::{bare_function, file_name};
 pub use resolve::Resolver;
+pub use standing::Standing;
+
+// These modules have moved to `racewarden-input`, and are re-exported under their former paths.
+pub use racewarden_input::{schedule as replay, settings, text_file as saved};

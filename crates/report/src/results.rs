@@ -6,10 +6,11 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use racewarden_input::text_file;
 use serde::{Deserialize, Serialize};
 
+use crate::Finding;
 use crate::suppress::Usage;
-use crate::{Finding, saved};
 
 /// The version of the format. Fields may be added within a version, but none changes its meaning.
 pub const VERSION: u32 = 1;
@@ -152,7 +153,7 @@ impl Results {
             version: u32,
         }
         let invalid = |cause: String| io::Error::new(io::ErrorKind::InvalidData, cause);
-        let json = saved::read(path)?;
+        let json = text_file::read(path)?;
         let parsed = serde_json::from_str::<Self>(&json);
         let version = match &parsed {
             Ok(results) => Ok(results.version),

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Write;
 
-use racewarden_report::journal::{Gatherer, Record, VERSION};
+use racewarden_report::journal::{JournalReader, Record, VERSION};
 use racewarden_report::raw::*;
 use racewarden_report::results::Incomplete;
 use racewarden_report::{Resolver, text};
@@ -61,30 +61,27 @@ fn append(folder: &TempDir, name: &str, parts: &[Vec<u8>]) {
     file.unwrap().write_all(&parts.concat()).unwrap();
 }
 
-fn gatherer() -> (TempDir, Gatherer) {
+fn reader() -> (TempDir, JournalReader) {
     let folder = TempDir::new().unwrap();
-    let gatherer = Gatherer::new(folder.path());
-    (folder, gatherer)
+    let reader = JournalReader::new(folder.path());
+    (folder, reader)
 }
 
 #[test]
 fn processes_merge_and_each_finding_is_given_once() {
-    let (folder, mut gatherer) = gatherer();
+    let (folder, mut reader) = reader();
     let warning = Record::Warning {
         message: "history is short".into(),
     }
     .to_line();
     let process = [started(VERSION), warning, found(0, 10), resolved(0, 10)];
     append(&folder, "1", &process);
-    assert_eq!(
-        gatherer.poll().unwrap(),
-        [Resolver::new().resolve(&raw(10))]
-    );
+    assert_eq!(reader.poll().unwrap(), [Resolver::new().resolve(&raw(10))]);
     append(&folder, "2", &process);
     append(&folder, "2", &[found(1, 10), resolved(1, 10)]);
-    assert_eq!(gatherer.poll().unwrap(), []);
+    assert_eq!(reader.poll().unwrap(), []);
 
-    let (late, results) = gatherer.finish().unwrap();
+    let (late, results) = reader.finish().unwrap();
     assert_eq!(late, []);
     assert_eq!(results.findings[0].count, 2);
     assert_eq!(results.warnings, ["history is short"]);
@@ -95,26 +92,26 @@ fn processes_merge_and_each_finding_is_given_once() {
 
 #[test]
 fn a_line_may_arrive_a_byte_at_a_time() {
-    let (folder, mut gatherer) = gatherer();
+    let (folder, mut reader) = reader();
     for byte in [started(VERSION), resolved(0, 10)].concat() {
-        assert_eq!(gatherer.poll().unwrap(), []);
+        assert_eq!(reader.poll().unwrap(), []);
         append(&folder, "1", &[vec![byte]]);
     }
-    assert_eq!(gatherer.poll().unwrap().len(), 1);
-    assert!(gatherer.finish().unwrap().1.warnings.is_empty());
+    assert_eq!(reader.poll().unwrap().len(), 1);
+    assert!(reader.finish().unwrap().1.warnings.is_empty());
 }
 
 #[test]
 fn a_process_killed_while_resolving_loses_nothing() {
-    let (folder, mut gatherer) = gatherer();
+    let (folder, mut reader) = reader();
     let torn = resolved(0, 10)[..40].to_vec();
     append(
         &folder,
         "1",
         &[started(VERSION), found(0, 10), found(1, 10), torn],
     );
-    assert_eq!(gatherer.poll().unwrap(), []);
-    let (late, results) = gatherer.finish().unwrap();
+    assert_eq!(reader.poll().unwrap(), []);
+    let (late, results) = reader.finish().unwrap();
     assert_eq!(late, [Resolver::new().resolve(&raw(10))]);
     assert_eq!(results.findings, late);
     assert_eq!(results.stats.damaged_records, 1);
@@ -122,7 +119,7 @@ fn a_process_killed_while_resolving_loses_nothing() {
 
 #[test]
 fn a_raw_repeat_does_not_count_its_process_twice() {
-    let (folder, gatherer) = gatherer();
+    let (folder, reader) = reader();
     append(
         &folder,
         "1",
@@ -133,31 +130,40 @@ fn a_raw_repeat_does_not_count_its_process_twice() {
             found(1, 10),
         ],
     );
-    assert_eq!(gatherer.finish().unwrap().1.findings[0].count, 1);
+    assert_eq!(reader.finish().unwrap().1.findings[0].count, 1);
+}
+
+#[test]
+fn a_raw_finding_whose_id_is_reused_is_kept_and_counts_its_process_once() {
+    let (folder, reader) = reader();
+    let records = [started(VERSION), found(0, 10), found(0, 20), found(0, 10)];
+    append(&folder, "1", &records);
+    let findings = reader.finish().unwrap().1.findings;
+    assert_eq!(Vec::from_iter(findings.iter().map(|it| it.count)), [1, 1]);
 }
 
 #[test]
 fn ids_start_afresh_after_exec() {
-    let (folder, gatherer) = gatherer();
+    let (folder, reader) = reader();
     append(&folder, "1", &[started(VERSION), found(0, 10)]);
     append(
         &folder,
         "1",
         &[started(VERSION), found(0, 20), resolved(0, 20)],
     );
-    assert_eq!(gatherer.finish().unwrap().1.findings.len(), 2);
+    assert_eq!(reader.finish().unwrap().1.findings.len(), 2);
 }
 
 #[test]
 fn damage_is_a_warning_and_reading_goes_on() {
-    let (folder, gatherer) = gatherer();
+    let (folder, reader) = reader();
     append(
         &folder,
         "1",
         &[started(VERSION + 1), b"\xff{\n".to_vec(), resolved(0, 10)],
     );
     std::fs::create_dir(folder.path().join("2")).unwrap();
-    let (_, results) = gatherer.finish().unwrap();
+    let (_, results) = reader.finish().unwrap();
     assert_eq!(
         (results.findings.len(), results.stats.damaged_records),
         (1, 2)
@@ -174,8 +180,8 @@ fn damage_is_a_warning_and_reading_goes_on() {
 
 #[test]
 fn no_process_is_not_a_clean_run() {
-    let (_folder, gatherer) = gatherer();
-    let (_, results) = gatherer.finish().unwrap();
+    let (_folder, reader) = reader();
+    let (_, results) = reader.finish().unwrap();
     assert_eq!(
         (results.complete, results.incomplete),
         (false, Some(Incomplete::NothingChecked))
@@ -185,23 +191,23 @@ fn no_process_is_not_a_clean_run() {
 
 #[test]
 fn a_missing_folder_is_an_error() {
-    let (folder, mut gatherer) = gatherer();
+    let (folder, mut reader) = reader();
     drop(folder);
-    assert!(gatherer.poll().is_err());
-    assert!(gatherer.finish().is_err());
+    assert!(reader.poll().is_err());
+    assert!(reader.finish().is_err());
 }
 
 #[test]
 fn quiet_files_among_thousands_are_heard_in_turn() {
-    let (folder, mut gatherer) = gatherer();
+    let (folder, mut reader) = reader();
     for process in 0..2000 {
         append(&folder, &process.to_string(), &[started(VERSION)]);
     }
-    assert_eq!(gatherer.poll().unwrap(), []);
+    assert_eq!(reader.poll().unwrap(), []);
     for process in (0..2000).step_by(100) {
         append(&folder, &process.to_string(), &[resolved(0, process + 1)]);
     }
-    let heard: usize = (0..8).map(|_| gatherer.poll().unwrap().len()).sum();
+    let heard: usize = (0..8).map(|_| reader.poll().unwrap().len()).sum();
     assert_eq!(heard, 20);
-    assert_eq!(gatherer.finish().unwrap().1.stats.processes, 2000);
+    assert_eq!(reader.finish().unwrap().1.stats.processes, 2000);
 }

@@ -3,7 +3,7 @@
 #[allow(dead_code, reason = "each test file uses a part of it")]
 mod support;
 
-use racewarden_report::journal::{Gatherer, Record, VERSION};
+use racewarden_report::journal::{JournalReader, Record, VERSION};
 use racewarden_report::raw::*;
 use racewarden_report::results::Results;
 use racewarden_report::{Finding, Kind, Resolver, text};
@@ -193,7 +193,7 @@ fn gather(processes: &[&[&Finding]]) -> Results {
         }
         std::fs::write(folder.path().join(pid.to_string()), lines).unwrap();
     }
-    Gatherer::new(folder.path()).finish().unwrap().1
+    JournalReader::new(folder.path()).finish().unwrap().1
 }
 
 #[test]

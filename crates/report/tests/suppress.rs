@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use racewarden_report::results::Results;
-use racewarden_report::suppress::{self, Sieve};
+use racewarden_report::suppress::{self, Suppressions};
 use racewarden_report::{Finding, Kind, Memory};
 
 fn data(name: &str) -> std::path::PathBuf {
@@ -85,16 +85,16 @@ fn each_type_covers_its_own_kinds() {
 
 #[test]
 fn every_rule_that_matches_counts_as_used() {
-    let mut sieve = Sieve::new();
-    sieve.add(suppress::built_in().unwrap());
-    sieve.add(suppress::read(&data("sample.supp")).unwrap());
-    assert!(sieve.catches(&race(), &[]) && sieve.catches(&race(), &[]));
-    let usage = sieve.usage();
+    let mut suppressions = Suppressions::new();
+    suppressions.add(suppress::built_in().unwrap());
+    suppressions.add(suppress::read(&data("sample.supp")).unwrap());
+    assert!(suppressions.suppresses(&race(), &[]) && suppressions.suppresses(&race(), &[]));
+    let usage = suppressions.usage();
     // The rule for a library acts before any finding is made, so it is not called unused.
     assert!(usage.iter().map(|it| it.matched).eq([1, 1, 0, 0, 0, 0]));
     assert_eq!(usage[2].rule, "mutex:ledger");
     assert!(usage[2].origin.ends_with("sample.supp:4"));
-    assert_eq!(sieve.caught(), 1);
+    assert_eq!(suppressions.suppressed_count(), 1);
 }
 
 #[test]

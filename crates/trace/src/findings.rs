@@ -1,122 +1,96 @@
-//! The findings of some traces: what is not suppressed, each problem once.
+//! Collects the findings of some traces, up to a limit for each kind and trace.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use racewarden_report::collector::Collector;
+use racewarden_report::filter::{Disposition, FindingFilter};
 use racewarden_report::results::{Incomplete, Results, Stats};
-use racewarden_report::suppress::{Rule, RuleId, Sieve};
-use racewarden_report::{Finding, Identity, Kind};
+use racewarden_report::suppress::Rule;
+use racewarden_report::{Finding, Kind};
 
 pub(crate) struct Findings {
-    sieve: Sieve,
+    collector: Collector,
     /// How many of each kind a trace may have.
     most: usize,
-    /// Those of the traces that have ended.
-    merged: Vec<Finding>,
-    indices: BTreeMap<Identity, usize>,
-    warnings: Vec<String>,
-    warned: BTreeSet<String>,
-    incomplete: Option<Incomplete>,
-    trace: OfTrace,
+    trace: CurrentTrace,
+    /// The findings that the last trace to end was the first to have.
+    new_in_last_trace: Vec<Finding>,
 }
 
-/// What belongs to the trace that is being read.
+/// What belongs to the trace that is being read. A trace counts as one process.
 #[derive(Default)]
-struct OfTrace {
-    findings: Vec<Finding>,
-    identities: BTreeSet<Identity>,
+struct CurrentTrace {
+    filter: FindingFilter,
     counts: BTreeMap<Kind, usize>,
-    rules: Vec<RuleId>,
 }
 
 impl Findings {
     pub(crate) fn new(rules: Vec<Rule>, most: usize) -> Self {
-        let mut sieve = Sieve::new();
-        sieve.add(rules);
+        let mut collector = Collector::default();
+        collector.suppressions.add(rules);
         Self {
-            sieve,
+            collector,
             most,
-            merged: Vec::new(),
-            indices: BTreeMap::new(),
-            warnings: Vec::new(),
-            warned: BTreeSet::new(),
-            incomplete: None,
-            trace: OfTrace::default(),
+            trace: CurrentTrace::default(),
+            new_in_last_trace: Vec::new(),
         }
     }
 
     pub(crate) fn has_rules(&self) -> bool {
-        self.sieve.rules().next().is_some()
+        self.collector.suppressions.rules().next().is_some()
     }
 
     /// Adds suppressions for this trace alone.
     pub(crate) fn suppress(&mut self, rules: Vec<Rule>) {
-        self.trace.rules.extend(self.sieve.enrol(rules));
+        (self.trace.filter).add_rules(rules, &mut self.collector.suppressions);
     }
 
-    /// Whether one of this kind has been left out.
+    /// Whether a finding of this kind has been left out because of the limit.
     pub(crate) fn is_full(&self, kind: Kind) -> bool {
         (self.trace.counts.get(&kind)).is_some_and(|&count| count > self.most)
     }
 
     pub(crate) fn add(&mut self, finding: Finding) {
         let kind = finding.kind;
-        if kind == Kind::Snapshot || self.is_full(kind) {
+        // A recorded finding comes with a count, but one trace is one process.
+        let finding = Finding {
+            count: 1,
+            ..finding
+        };
+        if self.is_full(kind)
+            || self.collector.check(&finding, &mut self.trace.filter) != Disposition::New
+        {
             return;
         }
-        if finding.cycle {
-            self.trace.findings.retain(|it| !it.foretold(&finding));
+        *self.trace.counts.entry(kind).or_default() += 1;
+        if !self.is_full(kind) {
+            return self.collector.add(finding);
         }
-        if self.sieve.catches(&finding, &self.trace.rules) {
-            if kind == Kind::Deadlock {
-                self.fall_short(Incomplete::Deadlocked);
-            }
-        } else if self.trace.identities.insert(finding.identity()) {
-            *self.trace.counts.entry(kind).or_default() += 1;
-            if !self.is_full(kind) {
-                return self.trace.findings.push(finding);
-            }
-            self.fall_short(Incomplete::TooManyFindings);
-            self.warn(format!(
-                "only the first {} findings of kind {kind} are listed; `--max-findings` raises that",
-                self.most
-            ));
-        }
+        self.trace.filter.forget(&finding);
+        self.fall_short(Incomplete::TooManyFindings);
+        self.warn(format!(
+            "only the first {} findings of kind {kind} are listed; `--max-findings` raises that",
+            self.most
+        ));
     }
 
     pub(crate) fn warn(&mut self, message: String) {
-        if self.warned.insert(message.clone()) {
-            self.warnings.push(message);
-        }
+        self.collector.warn(message);
     }
 
-    /// Records that there may be more to find. A failure outweighs the other reasons.
+    /// Records that findings may be missing.
     pub(crate) fn fall_short(&mut self, reason: Incomplete) {
-        if self.incomplete.is_none() || reason == Incomplete::Failed {
-            self.incomplete = Some(reason);
-        }
+        self.collector.mark_incomplete(reason);
     }
 
     /// Ends a trace, and gives the findings that no earlier one had.
     pub(crate) fn end_trace(&mut self) -> &[Finding] {
-        let known = self.merged.len();
-        for finding in std::mem::take(&mut self.trace).findings {
-            let next = self.merged.len();
-            let index = *self.indices.entry(finding.identity()).or_insert(next);
-            match self.merged.get_mut(index) {
-                Some(first) => first.count = first.count.saturating_add(1),
-                None => self.merged.push(finding),
-            }
-        }
-        &self.merged[known..]
+        self.trace = CurrentTrace::default();
+        self.new_in_last_trace = self.collector.take_new();
+        &self.new_in_last_trace
     }
 
-    pub(crate) fn into_results(self, mut stats: Stats) -> Results {
-        stats.suppressed = self.sieve.caught();
-        let mut results = Results::new(self.merged, self.warnings, stats);
-        results.suppressions = self.sieve.usage();
-        if let Some(reason) = self.incomplete {
-            results.mark_incomplete(reason);
-        }
-        results
+    pub(crate) fn into_results(self, stats: Stats) -> Results {
+        self.collector.into_results(stats)
     }
 }

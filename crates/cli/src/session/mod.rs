@@ -17,7 +17,7 @@ use std::process::{Command, ExitCode, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use racewarden_gate::{Policy, Standing, Verdict, repository};
-use racewarden_report::journal::{self, Gatherer};
+use racewarden_report::journal::{self, JournalReader};
 use racewarden_report::results::{Incomplete, Results};
 use racewarden_report::suppress::Rule;
 use racewarden_report::{Finding, text};
@@ -36,10 +36,10 @@ pub struct Session<'a> {
     rules: Vec<Rule>,
     supervisor: Supervisor,
     workspace: Workspace,
-    gatherer: Gatherer,
+    reader: JournalReader,
     /// The findings that have been gathered so far.
     shown: Vec<Finding>,
-    /// The results of an exploration, whose schedules each have a gatherer of their own.
+    /// The results of an exploration, whose schedules each have a journal reader of their own.
     explored: Option<Results>,
     warnings: Vec<String>,
     timed_out: bool,
@@ -86,18 +86,18 @@ impl<'a> Session<'a> {
         options.exploration.check()?;
         let supervisor = Supervisor::new();
         let workspace = Workspace::create()?;
-        let mut gatherer = Gatherer::new(workspace.journal());
+        let mut reader = JournalReader::new(workspace.journal());
         let (rules, policy) = (options.judging.rules()?, options.judging.policy()?);
-        journal::leniency::publish(workspace.journal(), &rules, &policy.accepted())
+        journal::accepted::publish(workspace.journal(), &rules, &policy.accepted())
             .context("cannot write to the run's temporary folder")?;
-        gatherer.suppress(rules.clone());
+        reader.suppress(rules.clone());
         Ok(Self {
             options,
             policy,
             rules,
             explored: None,
             supervisor,
-            gatherer,
+            reader,
             workspace,
             shown: Vec::new(),
             warnings: Vec::new(),
@@ -158,18 +158,18 @@ impl<'a> Session<'a> {
         }
         self.instruct(command, self.workspace.journal());
         // A poll that fails is made up for by a later one, or reported by `finish`.
-        let mut poll = |gatherer: &mut Gatherer| {
-            let findings = gatherer.poll().unwrap_or_default();
+        let mut poll = |reader: &mut JournalReader| {
+            let findings = reader.poll().unwrap_or_default();
             show(&findings, &self.policy);
             self.shown.extend(findings);
         };
         let status = self
             .supervisor
-            .run(command, self.options.timeout, || poll(&mut self.gatherer))
+            .run(command, self.options.timeout, || poll(&mut self.reader))
             .with_context(|| cannot_run(command))?;
         let status = status.unwrap_or_else(|| {
             self.timed_out = true;
-            let silent = timeout::take_snapshots(&self.supervisor, &mut self.gatherer, &mut poll);
+            let silent = timeout::take_snapshots(&self.supervisor, &mut self.reader, &mut poll);
             self.warnings.extend(silent.iter().map(|child| {
                 let (name, pid) = (&child.name, child.pid.as_raw_pid());
                 format!("`{name}` (process {pid}) did not say where its threads were")
@@ -177,9 +177,7 @@ impl<'a> Session<'a> {
             self.supervisor.kill_all();
             ExitStatus::from_raw(libc::SIGKILL)
         });
-        let stragglers = self
-            .supervisor
-            .await_stragglers(|| poll(&mut self.gatherer));
+        let stragglers = self.supervisor.await_stragglers(|| poll(&mut self.reader));
 
         if status.signal().is_some() && !self.supervisor.interrupted() && !self.timed_out {
             let program = command.get_program().display();
@@ -199,7 +197,7 @@ impl<'a> Session<'a> {
 
     fn finish(self, status: Option<ExitStatus>) -> Results {
         let explored = self.explored.map(|results| Ok((Vec::new(), results)));
-        let mut results = match explored.unwrap_or_else(|| self.gatherer.finish()) {
+        let mut results = match explored.unwrap_or_else(|| self.reader.finish()) {
             Ok((late, results)) => {
                 show(&late, &self.policy);
                 results

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::judging;
 
 /// The environment variable from which the runtime takes its options.
-pub const RUNTIME_VARIABLE: &str = racewarden_report::settings::OWN_VARIABLE;
+pub const RUNTIME_VARIABLE: &str = racewarden_input::settings::OWN_VARIABLE;
 
 #[derive(clap::Args, Default)]
 pub struct Options {

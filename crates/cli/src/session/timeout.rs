@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::time::{Duration, Instant};
 
-use racewarden_report::journal::Gatherer;
+use racewarden_report::journal::JournalReader;
 use rustix::process::Pid;
 
 use super::processes::{Child, Supervisor};
@@ -20,11 +20,11 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// is never hit.
 pub fn take_snapshots(
     supervisor: &Supervisor,
-    gatherer: &mut Gatherer,
-    mut poll: impl FnMut(&mut Gatherer),
+    reader: &mut JournalReader,
+    mut poll: impl FnMut(&mut JournalReader),
 ) -> Vec<Child> {
-    poll(gatherer);
-    let programs: BTreeSet<_> = gatherer.programs().map(str::to_owned).collect();
+    poll(reader);
+    let programs: BTreeSet<_> = reader.programs().map(str::to_owned).collect();
     let mut asked = supervisor.descendants();
     // A forked child runs its parent's program, and has no journal until it has something to say.
     asked.retain(|child| program_of(child.pid).is_some_and(|it| programs.contains(&it)));
@@ -38,8 +38,8 @@ pub fn take_snapshots(
     let deadline = Instant::now() + PATIENCE;
     loop {
         let all_gone = asked.iter().all(|child| program_of(child.pid).is_none());
-        poll(gatherer);
-        asked.retain(|child| !gatherer.has_snapshot(child.pid.as_raw_pid().cast_unsigned()));
+        poll(reader);
+        asked.retain(|child| !reader.has_snapshot(child.pid.as_raw_pid().cast_unsigned()));
         if asked.is_empty() || all_gone || Instant::now() >= deadline {
             return asked;
         }

@@ -4,11 +4,12 @@ use racewarden_gate::Standing;
 use racewarden_report::text::{self, Words};
 use racewarden_report::{Finding, Frame, Kind, Stack};
 
+use super::drawing;
 use super::listing::Sources;
-use super::{drawing, prose};
 use crate::graph::Graph;
-use crate::markup::escape;
-use crate::{Report, own_frame, primary, rules};
+use crate::location::{own_frame, primary};
+use crate::markup::{escape, prose};
+use crate::{Report, rules};
 
 const MOST_FRAMES: usize = 64;
 const FUNCTION_LIMIT: usize = 200;

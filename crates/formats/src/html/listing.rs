@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use racewarden_report::{Stack, saved, text};
+use racewarden_input::text_file;
+use racewarden_report::{Stack, text};
 
 use crate::markup::escape;
 
@@ -53,7 +54,7 @@ impl Sources {
         self.files.entry(file.into()).or_insert_with(|| {
             let read = |root: &PathBuf| {
                 let path = root.join(file).canonicalize().ok()?;
-                (path.starts_with(root) && path.is_file()).then(|| saved::read(&path).ok())?
+                (path.starts_with(root) && path.is_file()).then(|| text_file::read(&path).ok())?
             };
             let text = self.root.as_ref().and_then(read).unwrap_or_default();
             text.lines().map(str::to_owned).collect()

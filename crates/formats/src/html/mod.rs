@@ -1,7 +1,7 @@
 //! One HTML page that needs no other file and no network.
 //!
 //! Everything is rendered here, so the page reads without scripts; its script only filters. The
-//! checked program's strings appear nowhere but in text and attributes, through [`escape`].
+//! checked program's strings appear nowhere but in text and attributes, escaped.
 
 mod card;
 mod drawing;
@@ -11,7 +11,7 @@ use racewarden_report::Kind;
 use racewarden_report::text::{self, counted};
 
 use crate::Report;
-use crate::markup::escape;
+use crate::markup::prose;
 use listing::Sources;
 
 const STYLE: &str = include_str!("page.css");
@@ -124,13 +124,4 @@ fn filters(report: Report<'_>) -> String {
 </nav>
 "#
     )
-}
-
-/// A sentence in which backquotes mark names.
-fn prose(text: &str) -> String {
-    let part = |(index, part): (usize, &str)| match index % 2 {
-        0 => escape(part),
-        _ => format!("<code>{}</code>", escape(part)),
-    };
-    text.split('`').enumerate().map(part).collect()
 }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::Draft;
-use crate::raw::{self, Misuse, RawEdge, RawEvent, RawHold, RawLock, RawWait, RawWaiter};
+use super::draft::Draft;
+use crate::raw::{self, Misuse, RawEdge, RawEvent, RawHold, RawWait, RawWaiter};
 use crate::raw::{RawStack, ThreadNumber};
 use crate::{Edge, Finding, HeldLock, Kind, Memory, Object, Place, Stack, Waiter, source};
 
@@ -201,13 +201,6 @@ impl Draft<'_> {
         }
         let message = format!("thread `{name}` ended, and was never joined or detached");
         self.finish(Kind::ThreadLeak, message, None, None)
-    }
-
-    pub(super) fn lock(&mut self, lock: &RawLock) -> HeldLock {
-        HeldLock {
-            place: self.place(&lock.place, "lock allocation"),
-            shared: lock.shared,
-        }
     }
 }
 

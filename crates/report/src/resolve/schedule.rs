@@ -1,34 +1,14 @@
-//! Findings that were made under exploration.
+//! Describes the schedule that led to a finding made under exploration.
 
-use super::Draft;
+use super::draft::Draft;
+use crate::Stack;
 use crate::names::file_name;
 use crate::raw::{Oddity, RawEvent, RawSchedule, RawStore};
-use crate::{Finding, Kind, Stack, fingerprint};
 
 /// How many of a schedule's oddities a finding shows.
 const ODDITIES_SHOWN: usize = 6;
 
 impl Draft<'_> {
-    pub(super) fn program_failure(
-        mut self,
-        cause: &str,
-        event: Option<&RawEvent>,
-        other_panics: &[RawEvent],
-    ) -> Finding {
-        if let Some(event) = event {
-            self.add_event("failure", event);
-        }
-        for panic in other_panics {
-            let panic = self.whereabouts("panic", panic);
-            self.note(format!("there was also a panic {panic}"));
-        }
-        let mut finding = self.finish(Kind::ProgramFailure, cause.into(), None, None);
-        if event.is_none() {
-            finding.fingerprint = fingerprint::of_text(&format!("{}\n{cause}", finding.kind));
-        }
-        finding
-    }
-
     /// Adds what the schedule did, as context and as notes.
     pub(super) fn schedule(&mut self, schedule: &RawSchedule) {
         // The stale loads inside a library's own locks and counters are seldom the cause.
@@ -99,7 +79,7 @@ impl Draft<'_> {
     }
 
     /// Adds a stack as context, and gives ``at queue.c:23 by thread `main` ``.
-    fn whereabouts(&mut self, role: &str, event: &RawEvent) -> String {
+    pub(super) fn whereabouts(&mut self, role: &str, event: &RawEvent) -> String {
         let index = self.context(role, event);
         let stack = &self.stacks[index];
         let site = stack.site().and_then(|site| match (&site.file, site.line) {

@@ -1,6 +1,6 @@
 //! Findings about signal handlers.
 
-use super::Draft;
+use super::draft::Draft;
 use crate::names::bare_function;
 use crate::raw::RawEvent;
 use crate::{Finding, Kind};

@@ -1,6 +1,6 @@
 //! Doctests, which rustdoc compiles from source that it writes itself.
 
-use super::{function, starts_with};
+use super::frame::{function, starts_with};
 use crate::Frame;
 use crate::names::file_name;
 use crate::source::SourceFile;

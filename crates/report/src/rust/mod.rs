@@ -2,9 +2,11 @@
 //! compiler and the test harness wrote.
 
 mod doctest;
+mod frame;
 
 use crate::raw::{RawFinding, RawStack, ThreadNumber};
 use crate::{Finding, Frame, Memory};
+use frame::{function, starts_with};
 
 /// libtest calls each test through this function.
 const TEST_CALLER: &str = "test::__rust_begin_short_backtrace";
@@ -26,14 +28,6 @@ const DEPENDENCY_FOLDERS: [&str; 2] = ["/registry/src/", "/git/checkouts/"];
 
 /// The last part of a closure's name, in each of the two manglings.
 const CLOSURES: [&str; 2] = ["::{{closure}}", "::{closure#0}"];
-
-fn function(frame: &Frame) -> &str {
-    frame.function.as_deref().unwrap_or("")
-}
-
-fn starts_with(frame: &Frame, prefix: &str) -> bool {
-    function(frame).starts_with(prefix)
-}
 
 /// The closure that `#[test]` wraps a test in: its index in `frames`, and the test's path.
 fn test_closure(frames: &[Frame]) -> Option<(usize, &str)> {

@@ -4,7 +4,7 @@
 //! problem's own stacks, and on the name and module of its global. The stacks that allocated the
 //! memory or started the threads do not count, except that a leaked thread is known by its start.
 
-use super::{Rule, Type};
+use super::rule::{Rule, Type};
 use crate::{Finding, Frame, Kind, Memory, Stack};
 
 impl Rule {

@@ -2,7 +2,8 @@
 
 use std::io::IsTerminal;
 
-use super::{render, use_colour};
+use super::page::render;
+use super::style::use_colour;
 use crate::Finding;
 
 /// `color` and `strip_path_prefix`.
@@ -14,13 +15,14 @@ pub struct Look {
 }
 
 impl Look {
-    /// What no setting has changed.
+    /// The defaults.
     pub const PLAIN: Self = Self {
         colour: None,
         hidden_prefix: String::new(),
     };
 
-    /// Tells whether the key is one of its own. The error says what the value should have been.
+    /// Applies one setting, and returns whether `key` is one of these two. The error says what the
+    /// value should have been.
     pub fn set(&mut self, key: &str, value: &str) -> Result<bool, &'static str> {
         match (key, value) {
             ("color", "always") => self.colour = Some(true),
@@ -47,7 +49,7 @@ impl Look {
         }
     }
 
-    /// Like [`render`].
+    /// Renders a finding with `strip_path_prefix` applied to its source paths.
     pub fn render(&self, finding: &Finding, colour: bool) -> String {
         let mut shown = finding.clone();
         let frames = shown.stacks.iter_mut().flat_map(|it| &mut it.frames);

@@ -1,35 +1,30 @@
 //! The report for people, on a terminal or in a log.
 
 mod chain;
-mod escape;
 mod locks;
 mod look;
 mod page;
 mod style;
 mod words;
 
+use crate::Kind;
 use crate::results::{Incomplete, Results};
 use crate::suppress::Usage;
-use crate::{Finding, Kind};
 
-pub use escape::{clip, columns, escape};
 pub use locks::shown;
 pub use look::Look;
+pub use page::{columns, render};
+pub use racewarden_input::escape::{clip, escape};
 use style::Style;
 pub use style::use_colour;
 pub use words::{Words, counted};
 
 const WARNING_LIMIT: usize = 1000;
 
-/// A finding, laid out like a compiler's error. The text ends with a line feed.
-pub fn render(finding: &Finding, colour: bool) -> String {
-    page::Page::new(finding, colour).render()
-}
-
 /// One of a run's warnings, with its line feed.
 pub fn warning(message: &str, colour: bool) -> String {
     let heading = Style::Warning.paint("warning", colour);
-    format!("{heading}: {}\n", escape::clip(message, WARNING_LIMIT))
+    format!("{heading}: {}\n", clip(message, WARNING_LIMIT))
 }
 
 /// What comes between the findings and the summary: snapshots, warnings and unused suppressions.

@@ -1,6 +1,8 @@
 //! Lays a finding out like a compiler's error.
 
-use super::escape::{clip, columns, escape};
+use racewarden_input::escape::{clip, escape};
+use unicode_width::UnicodeWidthStr;
+
 use super::style::Style;
 use super::words::Words;
 use super::{chain, locks};
@@ -169,4 +171,14 @@ fn displayed(source: impl Iterator<Item = char>) -> String {
 
 fn caret_column(source: &Excerpt) -> usize {
     columns(&displayed(source.text.chars().take(source.caret)))
+}
+
+/// A finding, laid out like a compiler's error. The text ends with a line feed.
+pub fn render(finding: &Finding, colour: bool) -> String {
+    Page::new(finding, colour).render()
+}
+
+/// The terminal columns that escaped text takes.
+pub fn columns(text: &str) -> usize {
+    text.width()
 }

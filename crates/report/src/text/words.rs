@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use super::escape::clip;
+use racewarden_input::escape::clip;
+
 use crate::names::{bare_function, file_name};
 use crate::raw::ThreadNumber;
 use crate::{Finding, Frame, HeldLock, Memory, Place, Stack};

@@ -1,12 +1,10 @@
-//! Builds the parts of a raw finding from what the replay knows of threads, locks and memory.
-
-use std::collections::BTreeMap;
+//! Gives the replay's threads, locks and memory to the [`ReportBuilder`], which makes raw findings.
 
 use racewarden_engine::{AccessKind, Cell, LockMode};
 use racewarden_recording::{ANNOTATED, Event, Op};
 use racewarden_report::raw::{
-    Action, HeapBlock, Place, Problem, RawAccess, RawEvent, RawFinding, RawHold, RawLock,
-    RawThread, Region, ThreadNumber,
+    Action, HeapBlock, Place, Problem, ProcessState, RawAccess, RawEvent, RawFinding, RawHold,
+    RawThread, ReportBuilder, ThreadNumber,
 };
 
 use super::Replay;
@@ -15,7 +13,8 @@ use super::locks::Held;
 use super::memory::kind_of;
 use crate::names::Names;
 
-/// A finding names this many of a thread's locks at most, the newest.
+/// An access lists at most this many of its thread's locks, the newest. A trace may hold any number,
+/// and every race under them would cost time for each.
 const MOST_LOCKS: usize = 64;
 
 fn action_of(kind: AccessKind) -> Action {
@@ -27,11 +26,72 @@ fn action_of(kind: AccessKind) -> Action {
     }
 }
 
-/// Collects the threads that the parts mention.
+fn thread_number(thread: u32) -> Option<ThreadNumber> {
+    (thread != Event::NOBODY).then_some(thread.into())
+}
+
+/// A trace's stack is one number, which [`Names`] turns into frames.
+fn raw_event(thread: u32, at: u32) -> RawEvent {
+    RawEvent {
+        thread: thread_number(thread),
+        stack: vec![at.into()],
+    }
+}
+
+fn heap_event(event: Deed) -> RawEvent {
+    raw_event(event.thread, event.at)
+}
+
+fn raw_block(block: &Block) -> HeapBlock {
+    HeapBlock {
+        address: block.address,
+        size: block.size,
+        allocated: heap_event(block.allocated),
+        freed: block.freed.map(heap_event),
+    }
+}
+
+struct ReplayedProcess<'a> {
+    replay: &'a Replay,
+    names: &'a Names,
+}
+
+impl ProcessState for ReplayedProcess<'_> {
+    fn thread(&self, number: ThreadNumber) -> Option<RawThread> {
+        let thread = u32::try_from(number).ok()?;
+        let origin = self.replay.threads.origin(thread);
+        Some(RawThread {
+            number,
+            name: Some(self.names.thread_title(thread).into_owned()),
+            started: origin.map(|(parent, at)| raw_event(parent, at)),
+        })
+    }
+
+    fn address_of(&self, key: u64) -> u64 {
+        match ANNOTATED.contains(&key) {
+            true => key - ANNOTATED.start,
+            false => key,
+        }
+    }
+
+    fn heap_block(&self, address: u64) -> Option<HeapBlock> {
+        self.replay.heap.holding(address).map(raw_block)
+    }
+
+    fn descriptor(&self, address: u64) -> Option<(i32, Option<RawEvent>)> {
+        let &(number, opened) = self.replay.heap.descriptors.get(&address)?;
+        Some((number, opened.map(heap_event)))
+    }
+
+    fn stack_owner(&self, address: u64) -> Option<ThreadNumber> {
+        thread_number(self.replay.heap.stack_owner(address)?)
+    }
+}
+
+/// A [`ReportBuilder`] whose methods take the replay's own types.
 pub(super) struct Facts<'a> {
     pub replay: &'a Replay,
-    names: &'a Names,
-    threads: BTreeMap<u32, RawThread>,
+    builder: ReportBuilder<ReplayedProcess<'a>>,
 }
 
 impl<'a> Facts<'a> {
@@ -40,69 +100,42 @@ impl<'a> Facts<'a> {
         names: &'a Names,
         problem: impl FnOnce(&mut Self) -> Problem,
     ) -> RawFinding {
-        let mut facts = Self {
-            replay,
-            names,
-            threads: BTreeMap::new(),
-        };
+        let builder = ReportBuilder::new(ReplayedProcess { replay, names });
+        let mut facts = Self { replay, builder };
         RawFinding {
             problem: problem(&mut facts),
-            threads: facts.threads.into_values().collect(),
+            threads: facts.builder.into_threads(),
             modules: Vec::new(),
         }
     }
 
-    /// Adds a thread and its nearest ancestors.
     pub(super) fn thread(&mut self, thread: u32) -> Option<ThreadNumber> {
-        const GENERATIONS: usize = 16;
-        let first = Some(thread).filter(|&thread| thread != Event::NOBODY);
-        let origin = |thread| self.replay.threads.origin(thread);
-        for thread in std::iter::successors(first, |&it| Some(origin(it)?.0)).take(GENERATIONS) {
-            let started = origin(thread).map(|(parent, at)| RawEvent {
-                thread: Some(parent.into()),
-                stack: vec![at.into()],
-            });
-            self.threads.entry(thread).or_insert_with(|| RawThread {
-                number: thread.into(),
-                name: Some(self.names.thread_title(thread).into_owned()),
-                started,
-            });
-        }
-        first.map(Into::into)
+        thread_number(thread).map(|number| self.builder.thread(number))
     }
 
     pub(super) fn event(&mut self, thread: u32, at: u32) -> RawEvent {
-        RawEvent {
-            thread: self.thread(thread),
-            stack: vec![at.into()],
-        }
+        self.builder.event(thread_number(thread), vec![at.into()])
     }
 
-    fn deed(&mut self, deed: Deed) -> RawEvent {
-        self.event(deed.thread, deed.at)
-    }
-
+    /// Every lock that `thread` holds. A deadlock needs them all, as the oldest may be in its cycle.
     pub(super) fn holds(&self, thread: u32) -> Vec<Held> {
-        let holds = self.replay.threads.holds(thread);
-        let newest = holds.map(|it| it.after(it.len().saturating_sub(MOST_LOCKS)));
-        newest.into_iter().flatten().copied().collect()
+        let holds = self.replay.threads.holds(thread).into_iter();
+        holds.flat_map(|holds| holds.after(0)).copied().collect()
     }
 
     pub(super) fn access_now(&mut self, event: &Event) -> RawAccess {
-        let holds = self.holds(event.thread).into_iter();
-        let locks = holds.map(|hold| (hold.site.address, hold.mode)).collect();
-        RawAccess {
-            event: self.event(event.thread, event.at),
-            action: match event.op {
-                Op::Load => Action::AtomicRead,
-                Op::Store | Op::Rmw => Action::AtomicWrite,
-                Op::Free | Op::Unmap => Action::Free,
-                _ => action_of(kind_of(event)),
-            },
-            address: event.target,
-            size: event.size,
-            locks: Some(self.locks(locks)),
-        }
+        let holds = self.replay.threads.holds(event.thread).into_iter();
+        let newest = holds.flat_map(|holds| holds.after(holds.len().saturating_sub(MOST_LOCKS)));
+        let locks = newest.map(|hold| (hold.site.address, hold.mode == LockMode::Shared));
+        let action = match event.op {
+            Op::Load => Action::AtomicRead,
+            Op::Store | Op::Rmw => Action::AtomicWrite,
+            Op::Free | Op::Unmap => Action::Free,
+            _ => action_of(kind_of(event)),
+        };
+        let (now, locks) = (raw_event(event.thread, event.at), Some(locks.collect()));
+        self.builder
+            .access(now, action, event.target, event.size, locks)
     }
 
     /// The access that left `cell` in the word of `address`.
@@ -113,74 +146,31 @@ impl<'a> Facts<'a> {
         address: u64,
         locks: Option<Vec<(u64, LockMode)>>,
     ) -> RawAccess {
-        RawAccess {
-            event: self.event(self.replay.threads.maker(cell.epoch()), at),
-            action: action_of(cell.kind()),
-            address,
-            size: cell.bytes().0.count_ones().into(),
-            locks: locks.map(|locks| self.locks(locks)),
-        }
+        let event = raw_event(self.replay.threads.maker(cell.epoch()), at);
+        let (action, size) = (action_of(cell.kind()), cell.bytes().0.count_ones().into());
+        let lock = |(address, mode)| (address, mode == LockMode::Shared);
+        let locks = locks.map(|locks| locks.into_iter().map(lock).collect());
+        self.builder.access(event, action, address, size, locks)
     }
 
     pub(super) fn allocation(&mut self, block: &Block) -> RawAccess {
-        RawAccess {
-            event: self.deed(block.allocated),
-            action: Action::Allocate,
-            address: block.address,
-            size: block.size,
-            locks: None,
-        }
-    }
-
-    /// A recursive lock is named once.
-    fn locks(&mut self, mut locks: Vec<(u64, LockMode)>) -> Vec<RawLock> {
-        locks.dedup();
-        let locks = locks.into_iter().take(MOST_LOCKS);
-        locks
-            .map(|(address, mode)| self.lock(address, mode))
-            .collect()
-    }
-
-    fn lock(&mut self, address: u64, mode: LockMode) -> RawLock {
-        RawLock {
-            place: self.place(address),
-            shared: mode == LockMode::Shared,
-        }
+        self.builder.allocation(raw_block(block))
     }
 
     pub(super) fn hold(&mut self, hold: &Held) -> RawHold {
         RawHold {
-            lock: self.lock(hold.site.address, hold.mode),
+            lock: self
+                .builder
+                .lock(hold.site.address, hold.mode == LockMode::Shared),
             taken_at: vec![hold.site.at.into()],
         }
     }
 
     pub(super) fn block(&mut self, block: &Block) -> HeapBlock {
-        HeapBlock {
-            address: block.address,
-            size: block.size,
-            allocated: self.deed(block.allocated),
-            freed: block.freed.map(|deed| self.deed(deed)),
-        }
+        self.builder.block(raw_block(block))
     }
 
-    pub(super) fn place(&mut self, mut address: u64) -> Place {
-        if ANNOTATED.contains(&address) {
-            address -= ANNOTATED.start;
-        }
-        let heap = &self.replay.heap;
-        let region = match heap.holding(address) {
-            Some(block) => Region::Heap(HeapBlock {
-                freed: None,
-                ..self.block(block)
-            }),
-            None if let Some(&(number, opened)) = heap.descriptors.get(&address) => {
-                let opened = opened.map(|deed| self.deed(deed));
-                Region::Descriptor { number, opened }
-            }
-            None => (heap.stack_owner(address).and_then(|it| self.thread(it)))
-                .map_or(Region::Other, Region::Stack),
-        };
-        Place { address, region }
+    pub(super) fn place(&mut self, address: u64) -> Place {
+        self.builder.place(address)
     }
 }

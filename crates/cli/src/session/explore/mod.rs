@@ -15,7 +15,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use racewarden_gate::Standing;
-use racewarden_report::replay::{DEFAULT_STEPS, Token};
+use racewarden_input::schedule::{DEFAULT_STEPS, Token};
 use racewarden_report::results::Incomplete;
 use racewarden_report::text;
 
@@ -152,8 +152,8 @@ impl Exploration<'_, '_> {
             .drain(..)
             .for_each(|(_, other)| _ = other.kill());
         if self.session.timed_out {
-            let poll = |gatherer: &mut racewarden_report::journal::Gatherer| _ = gatherer.poll();
-            timeout::take_snapshots(&self.session.supervisor, &mut trial.gatherer, poll);
+            let poll = |reader: &mut racewarden_report::journal::JournalReader| _ = reader.poll();
+            timeout::take_snapshots(&self.session.supervisor, &mut trial.reader, poll);
             self.tally.warn(format!(
                 "the time limit stopped a schedule of {}; to run that one, use: {}",
                 self.subjects[index].label(),

@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use anyhow::{Result, ensure};
 use racewarden_engine::schedule::Rng;
-use racewarden_report::replay::Token;
+use racewarden_input::schedule::Token;
 
 /// The options that a replay does without, and whether each takes a value.
 const NOT_REPLAYED: [(&str, bool); 7] = [

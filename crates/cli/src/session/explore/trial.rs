@@ -9,9 +9,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use racewarden_gate::{Policy, Standing};
-use racewarden_report::journal::{self, Gatherer};
+use racewarden_input::schedule::{self, Token};
+use racewarden_report::journal::{self, JournalReader};
 use racewarden_report::raw::{Problem, RawFinding, RawSchedule};
-use racewarden_report::replay::{self, Token};
 use racewarden_report::results::Results;
 use racewarden_report::{Finding, Kind, Resolver};
 use rustix::process::{self, Pid, Signal};
@@ -26,7 +26,7 @@ pub struct Trial {
     pub leader: Pid,
     /// The command's status, and when it came.
     pub ended: Option<(ExitStatus, Instant)>,
-    pub gatherer: Gatherer,
+    pub reader: JournalReader,
     journal: PathBuf,
     output: Output,
 }
@@ -67,7 +67,7 @@ impl Trial {
         let mut command = subject.command();
         let prepare = || -> io::Result<_> {
             let journal = session.workspace.further_journal(serial)?;
-            journal::leniency::publish(&journal, &session.rules, &session.policy.accepted())?;
+            journal::accepted::publish(&journal, &session.rules, &session.policy.accepted())?;
             let output = [tempfile::tempfile()?, tempfile::tempfile()?];
             Ok((
                 journal,
@@ -81,10 +81,10 @@ impl Trial {
         session.instruct(&mut command, &journal);
         let steps = session.options.exploration.explore_steps;
         command
-            .env(replay::SCHEDULE_VARIABLE, token.to_string())
+            .env(schedule::SCHEDULE_VARIABLE, token.to_string())
             .env(
-                replay::STEPS_VARIABLE,
-                steps.map_or(replay::DEFAULT_STEPS, u64::from).to_string(),
+                schedule::STEPS_VARIABLE,
+                steps.map_or(schedule::DEFAULT_STEPS, u64::from).to_string(),
             )
             .stdin(input.open().context("cannot read standard input again")?)
             .stdout(stdout)
@@ -100,13 +100,13 @@ impl Trial {
             });
         }
         let leader = session.supervisor.spawn(&mut command);
-        let mut gatherer = Gatherer::new(&journal);
-        gatherer.suppress(session.rules.clone());
+        let mut reader = JournalReader::new(&journal);
+        reader.suppress(session.rules.clone());
         Ok(Self {
             token,
             leader: leader.with_context(|| cannot_run(&command))?,
             ended: None,
-            gatherer,
+            reader,
             journal,
             output: Output(output),
         })
@@ -129,7 +129,7 @@ impl Trial {
     /// Ends it, and gathers its findings. A command that has not ended has not failed.
     pub fn finish(self, subject: &Subject, policy: &Policy) -> Result<Outcome> {
         let had_processes = self.kill();
-        let (_, mut results) = (self.gatherer.finish())
+        let (_, mut results) = (self.reader.finish())
             .with_context(|| format!("cannot read the findings in {}", self.journal.display()))?;
         // What is left goes with the run's folder.
         let _ = fs::remove_dir_all(&self.journal);

@@ -17,7 +17,7 @@ pub fn read(path: &Path) -> io::Result<String> {
     fs::read(path).map(decode)
 }
 
-/// A way to save Unicode.
+/// A Unicode encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Encoding {
@@ -27,8 +27,8 @@ pub enum Encoding {
 }
 
 impl Encoding {
-    /// The encoding of a text that starts so. Every format begins with ASCII, whose zero bytes show
-    /// the wider encodings.
+    /// Detects the encoding from the first bytes. Every format that Racewarden reads begins with
+    /// ASCII, so zero bytes reveal UTF-16 and UTF-32 even without a byte-order mark.
     pub fn of(start: &[u8]) -> Self {
         let is_big_endian = matches!(start, [0 | 0xfe, ..]);
         match start {
@@ -57,7 +57,8 @@ impl Encoding {
         }
     }
 
-    /// Of some whole units of a wider encoding, how many bytes can be decoded without the next.
+    /// How many of `bytes`, which are whole code units, can be decoded now. A high surrogate at the
+    /// end is left out, since it needs the next unit.
     pub fn whole_characters(self, bytes: &[u8]) -> usize {
         let last = match self {
             Self::Utf16 { is_big_endian } => units::<2>(bytes, is_big_endian).next_back(),
@@ -80,7 +81,7 @@ fn units<const N: usize>(
     })
 }
 
-/// The same as [`read`], for bytes.
+/// Decodes the contents of a text file as [`read`] does, and removes its byte-order mark.
 pub fn decode(bytes: Vec<u8>) -> String {
     let mut text = match Encoding::of(&bytes) {
         Encoding::Utf8 => {

@@ -1,7 +1,10 @@
 //! The token that names one schedule, and how a process is told to follow it.
 
 use std::fmt;
+use std::hash::Hasher;
 use std::str::FromStr;
+
+use fnv::FnvHasher;
 
 /// The environment variable that holds the [`Token`] of the schedule that a process follows.
 pub const SCHEDULE_VARIABLE: &str = "RACEWARDEN_SCHEDULE";
@@ -9,7 +12,7 @@ pub const SCHEDULE_VARIABLE: &str = "RACEWARDEN_SCHEDULE";
 /// The environment variable that holds the number of steps at which a schedule is cut short.
 pub const STEPS_VARIABLE: &str = "RACEWARDEN_SCHEDULE_STEPS";
 
-/// That number, if the variable is not set.
+/// The step limit if [`STEPS_VARIABLE`] is not set.
 pub const DEFAULT_STEPS: u64 = 1_000_000;
 
 /// The version of the rules by which a seed becomes a schedule.
@@ -20,16 +23,18 @@ const VERSION: &str = "s1";
 pub struct Token {
     /// Every choice of the schedule follows from this.
     pub seed: u64,
-    /// Stands for the steps that led to a finding. 0 if they are not known.
+    /// A hash of the steps that led to a finding. 0 if they are not known.
     pub digest: u32,
-    /// Stands for the name of the test, if the tests of a program were explored one by one.
+    /// A hash of the name of the test, if the tests of a program were explored one by one.
     pub test: Option<u32>,
 }
 
 impl Token {
-    /// What stands for the test `name`.
+    /// The hash of a test's name that goes in [`Token::test`].
     pub fn test_id(name: &str) -> u32 {
-        let hash = crate::fingerprint::fnv1a(name.as_bytes());
+        let mut hasher = FnvHasher::default();
+        hasher.write(name.as_bytes());
+        let hash = hasher.finish();
         (hash ^ hash >> u32::BITS) as u32
     }
 }
@@ -81,6 +86,11 @@ impl FromStr for Token {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_test_id_is_the_folded_fnv1a_hash_of_its_name() {
+        assert_eq!(Token::test_id("foobar"), 0x8594_4171 ^ 0xf739_67e8);
+    }
 
     #[test]
     fn a_token_reads_back_and_a_damaged_one_is_refused() {

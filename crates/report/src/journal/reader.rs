@@ -6,19 +6,21 @@ use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
 
+use super::record::{Record, VERSION};
 use super::tail::Tail;
-use super::{Record, VERSION};
+use crate::collector::Collector;
+use crate::filter::{Disposition, FindingFilter};
 use crate::raw::RawFinding;
 use crate::results::{Incomplete, Results, Stats};
-use crate::suppress::{Rule, RuleId, Sieve};
-use crate::{Finding, Identity, Kind, Resolver};
+use crate::suppress::Rule;
+use crate::{Finding, Resolver};
 
 /// One poll looks at the new files, at this many of those that grew last, and at this many of the
 /// rest in turn. Most files of a long run belong to processes that have ended.
 const FILES_PER_POLL: usize = 256;
 
 /// The reading side of the journal.
-pub struct Gatherer {
+pub struct JournalReader {
     folder: PathBuf,
     names: BTreeSet<OsString>,
     journals: Vec<Journal>,
@@ -38,45 +40,34 @@ struct Journal {
     error: Option<io::Error>,
 }
 
-/// What a file has said so far.
+/// What has been read so far of the process that writes a file.
 #[derive(Default)]
 struct Process {
     /// What warnings call it.
     label: String,
     pid: u32,
-    /// Its own suppressions.
-    rules: Vec<RuleId>,
-    /// The raw findings that await their follow-up.
+    /// The raw findings that have no [`Record::Resolved`] yet, by id.
     pending: BTreeMap<u64, RawFinding>,
-    /// The indices of the merged findings whose count includes this process.
-    reported: BTreeSet<usize>,
-    /// Its lock-order inversions, with its own addresses, which a deadlock may yet withdraw.
-    inversions: Vec<(usize, Finding)>,
+    /// Raw findings that will never have one, because their id was used again.
+    displaced: Vec<RawFinding>,
+    filter: FindingFilter,
 }
 
-/// What all the files have said so far.
+/// What has been read so far from all the files.
 #[derive(Default)]
 struct Merged {
-    findings: Vec<Finding>,
-    by_identity: BTreeMap<Identity, usize>,
-    /// The indices of the findings that have been handed out, and of those that may be next.
-    delivered: BTreeSet<usize>,
-    fresh: Vec<usize>,
+    collector: Collector,
     snapshots: Vec<Finding>,
     /// The processes that have sent a snapshot.
-    pictured: BTreeSet<u32>,
+    with_snapshot: BTreeSet<u32>,
     programs: BTreeSet<String>,
-    sieve: Sieve,
-    incomplete: Option<Incomplete>,
     /// Processes that ended, or became another program, with raw findings still pending.
-    cut_short: Vec<Process>,
-    warnings: Vec<String>,
-    warned: BTreeSet<String>,
+    unresolved: Vec<Process>,
     stats: Stats,
 }
 
-impl Gatherer {
-    /// A gatherer of the files in `folder`.
+impl JournalReader {
+    /// A reader of the files in `folder`.
     pub fn new(folder: impl Into<PathBuf>) -> Self {
         Self {
             folder: folder.into(),
@@ -89,26 +80,26 @@ impl Gatherer {
 
     /// Adds suppressions for the findings of every process.
     pub fn suppress(&mut self, rules: Vec<Rule>) {
-        self.merged.sieve.add(rules);
+        self.merged.collector.suppressions.add(rules);
     }
 
     /// The findings whose identity no earlier poll gave. Among many hundreds of files, one that
-    /// has long been quiet may take a few polls to be heard.
+    /// has long been quiet may take a few polls to be read again.
     pub fn poll(&mut self) -> io::Result<Vec<Finding>> {
         self.discover()?;
         let journals = &mut self.journals;
         journals.sort_by_key(|journal| (journal.looked_at != 0, Reverse(journal.grew_at)));
         let new = journals.partition_point(|journal| journal.looked_at == 0);
-        let lively = journals.len().min(new + FILES_PER_POLL);
-        let (lively, quiet) = journals.split_at_mut(lively);
+        let active = journals.len().min(new + FILES_PER_POLL);
+        let (active, quiet) = journals.split_at_mut(active);
         quiet.sort_by_key(|journal| journal.looked_at);
-        for journal in lively
+        for journal in active
             .iter_mut()
             .chain(quiet.iter_mut().take(FILES_PER_POLL))
         {
             journal.read(self.polls, &mut self.merged);
         }
-        Ok(self.merged.undelivered())
+        Ok(self.merged.collector.take_new())
     }
 
     /// Reads everything that is left, once the processes have ended. Gives the findings that no
@@ -121,20 +112,15 @@ impl Gatherer {
             journal.close(&mut merged);
         }
         let mut resolver = Resolver::new();
-        for mut process in std::mem::take(&mut merged.cut_short) {
-            for raw in std::mem::take(&mut process.pending).values() {
-                merged.add(resolver.resolve(raw), &mut process);
+        for mut process in std::mem::take(&mut merged.unresolved) {
+            let displaced = std::mem::take(&mut process.displaced).into_iter();
+            for raw in displaced.chain(std::mem::take(&mut process.pending).into_values()) {
+                merged.add(resolver.resolve(&raw), &mut process);
             }
         }
-        let late = merged.undelivered();
-        merged.findings.retain(|finding| finding.count > 0);
-        let mut results = Results::new(merged.findings, merged.warnings, merged.stats);
+        let late = merged.collector.take_new();
+        let mut results = merged.collector.into_results(merged.stats);
         results.snapshots = merged.snapshots;
-        results.suppressions = merged.sieve.usage();
-        results.stats.suppressed = merged.sieve.caught();
-        if let Some(reason) = merged.incomplete {
-            results.mark_incomplete(reason);
-        }
         Ok((late, results))
     }
 
@@ -145,7 +131,7 @@ impl Gatherer {
 
     /// Whether a poll has read a snapshot of this process.
     pub fn has_snapshot(&self, pid: u32) -> bool {
-        self.merged.pictured.contains(&pid)
+        self.merged.with_snapshot.contains(&pid)
     }
 
     /// Begins a poll by listing the files that have appeared.
@@ -220,103 +206,57 @@ impl Process {
                 merged.programs.insert(program.clone());
                 merged.stats.processes += 1;
                 if version != VERSION {
-                    merged.warn(format!(
+                    merged.collector.warn(format!(
                         "`{program}` was built with another version of Racewarden, so its \
                          findings may be unreadable; rebuild it"
                     ));
                 }
             }
             Record::Raw { id, finding } => {
-                if let Some(displaced) = self.pending.insert(id, finding) {
-                    merged.cut_short.push(Process {
-                        pending: BTreeMap::from([(id, displaced)]),
-                        rules: self.rules.clone(),
-                        ..Process::default()
-                    });
-                }
+                self.displaced.extend(self.pending.insert(id, finding));
             }
             Record::Resolved { id, finding } => {
                 self.pending.remove(&id);
                 merged.add(finding, self);
             }
-            Record::Suppressions { rules } => self.rules = merged.sieve.enrol(rules),
+            Record::Suppressions { rules } => self
+                .filter
+                .add_rules(rules, &mut merged.collector.suppressions),
             Record::GaveUp { message } => {
-                merged.incomplete = Some(Incomplete::Failed);
-                merged.warn(format!("a process was stopped: {message}"));
+                merged.collector.mark_incomplete(Incomplete::Failed);
+                merged
+                    .collector
+                    .warn(format!("a process was stopped: {message}"));
             }
             Record::CutShort => merged.stats.schedules_cut_short = 1,
-            Record::Warning { message } => merged.warn(message),
+            Record::Warning { message } => merged.collector.warn(message),
         }
     }
 
     fn end(&mut self, merged: &mut Merged) {
         let ended = std::mem::take(self);
-        if !ended.pending.is_empty() {
-            merged.cut_short.push(ended);
+        if !ended.pending.is_empty() || !ended.displaced.is_empty() {
+            merged.unresolved.push(ended);
         }
     }
 }
 
 impl Merged {
-    /// Adds a finding of `process`, which counts once.
     fn add(&mut self, mut finding: Finding, process: &mut Process) {
-        if finding.kind == Kind::Snapshot {
-            finding.message += &format!(", in {}", process.label);
-            self.pictured.insert(process.pid);
-            return self.snapshots.push(finding);
-        }
-        if finding.cycle {
-            self.withdraw_inversions(&finding, process);
-        }
-        if self.sieve.catches(&finding, &process.rules) {
-            if finding.kind == Kind::Deadlock {
-                self.incomplete.get_or_insert(Incomplete::Deadlocked);
+        match self.collector.check(&finding, &mut process.filter) {
+            Disposition::New => self.collector.add(finding),
+            Disposition::Snapshot => {
+                finding.message += &format!(", in {}", process.label);
+                self.with_snapshot.insert(process.pid);
+                self.snapshots.push(finding);
             }
-            return;
-        }
-        let next = self.findings.len();
-        let index = *self.by_identity.entry(finding.identity()).or_insert(next);
-        if process.reported.insert(index) {
-            self.fresh.push(index);
-            if finding.kind == Kind::LockOrderInversion {
-                process.inversions.push((index, finding.clone()));
-            }
-            match self.findings.get_mut(index) {
-                Some(first) => first.count = first.count.saturating_add(finding.count),
-                None => self.findings.push(finding),
-            }
-        }
-    }
-
-    /// A cycle that has deadlocked is one problem, and no inversion as well.
-    fn withdraw_inversions(&mut self, deadlock: &Finding, process: &mut Process) {
-        let foretold = |(_, inversion): &mut (usize, Finding)| inversion.foretold(deadlock);
-        for (index, inversion) in process.inversions.extract_if(.., foretold) {
-            let count = &mut self.findings[index].count;
-            *count = count.saturating_sub(inversion.count);
-        }
-    }
-
-    fn undelivered(&mut self) -> Vec<Finding> {
-        let fresh = self
-            .fresh
-            .drain(..)
-            .map(|index| (index, &self.findings[index]));
-        fresh
-            .filter(|(index, finding)| finding.count > 0 && self.delivered.insert(*index))
-            .map(|(_, finding)| finding.clone())
-            .collect()
-    }
-
-    fn warn(&mut self, message: String) {
-        if self.warned.insert(message.clone()) {
-            self.warnings.push(message);
+            Disposition::Repeat | Disposition::Suppressed | Disposition::SuppressedDeadlock => {}
         }
     }
 
     fn damage(&mut self, source: &str, cause: &io::Error) {
         self.stats.damaged_records += 1;
-        self.warn(format!(
+        self.collector.warn(format!(
             "a record of {source} is damaged, so a finding may be missing: {cause}"
         ));
     }

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{BUILT_IN, Rule};
+use super::rule::{BUILT_IN, Rule};
 use crate::{Finding, Identity};
 
-/// A rule that a [`Sieve`] knows.
-#[derive(Clone, Copy, Debug)]
+/// The index of a rule in [`Suppressions`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RuleId(usize);
 
 /// How often a rule was of use.
@@ -22,17 +22,17 @@ pub struct Usage {
     pub matched: u64,
 }
 
-/// The rules of a run, and what they have caught.
+/// The rules of a run, and the problems that each has matched.
 #[derive(Default)]
-pub struct Sieve {
+pub struct Suppressions {
     ids: BTreeMap<Rule, RuleId>,
     rules: Vec<(Rule, BTreeSet<Identity>)>,
     /// The rules that apply to the findings of every process.
     common: Vec<RuleId>,
 }
 
-impl Sieve {
-    /// A sieve without rules.
+impl Suppressions {
+    /// An empty set of rules.
     pub const fn new() -> Self {
         Self {
             ids: BTreeMap::new(),
@@ -43,12 +43,12 @@ impl Sieve {
 
     /// Adds rules for every finding.
     pub fn add(&mut self, rules: Vec<Rule>) {
-        let ids = self.enrol(rules);
+        let ids = self.register(rules);
         self.common.extend(ids);
     }
 
-    /// Adds rules that apply only where their ids are passed to [`Self::catches`].
-    pub fn enrol(&mut self, rules: Vec<Rule>) -> Vec<RuleId> {
+    /// Adds rules that apply only where their ids are passed to [`Self::suppresses`].
+    pub fn register(&mut self, rules: Vec<Rule>) -> Vec<RuleId> {
         let id = |rule| {
             *self.ids.entry(rule).or_insert_with_key(|rule| {
                 self.rules.push((rule.clone(), BTreeSet::new()));
@@ -64,20 +64,20 @@ impl Sieve {
     }
 
     /// Whether a common rule or one of `own` suppresses the finding. Each that does counts as used.
-    pub fn catches(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
-        let mut caught = false;
+    pub fn suppresses(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
+        let mut is_suppressed = false;
         for &RuleId(index) in self.common.iter().chain(own) {
             let (rule, matched) = &mut self.rules[index];
             if rule.covers(finding) {
                 matched.insert(finding.identity());
-                caught = true;
+                is_suppressed = true;
             }
         }
-        caught
+        is_suppressed
     }
 
-    /// How many problems have been caught.
-    pub fn caught(&self) -> u64 {
+    /// How many distinct problems have been suppressed.
+    pub fn suppressed_count(&self) -> u64 {
         let identities = self.rules.iter().flat_map(|(_, matched)| matched);
         identities.collect::<BTreeSet<_>>().len() as u64
     }
@@ -85,14 +85,31 @@ impl Sieve {
     /// The use of each rule, leaving out those that matched nothing and are built in or name a
     /// library. The latter mostly act before there is a finding to match.
     pub fn usage(&self) -> Vec<Usage> {
-        let may_idle = |rule: &Rule| rule.file == BUILT_IN || rule.is_about_library();
+        let may_be_unused = |rule: &Rule| rule.file == BUILT_IN || rule.is_about_library();
         (self.rules.iter())
-            .filter(|(rule, matched)| !may_idle(rule) || !matched.is_empty())
+            .filter(|(rule, matched)| !may_be_unused(rule) || !matched.is_empty())
             .map(|(rule, matched)| Usage {
                 rule: rule.to_string(),
                 origin: format!("{}:{}", rule.file, rule.line),
                 matched: matched.len() as u64,
             })
             .collect()
+    }
+
+    /// The former name of [`Self::register`].
+    #[deprecated(note = "renamed to `register`")]
+    pub fn enrol(&mut self, rules: Vec<Rule>) -> Vec<RuleId> {
+        self.register(rules)
+    }
+
+    /// The former name of [`Self::suppresses`].
+    pub fn catches(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
+        self.suppresses(finding, own)
+    }
+
+    /// The former name of [`Self::suppressed_count`].
+    #[deprecated(note = "renamed to `suppressed_count`")]
+    pub fn caught(&self) -> u64 {
+        self.suppressed_count()
     }
 }

@@ -1,12 +1,10 @@
-//! Keeps the checked program's strings from acting on a terminal.
-
-use unicode_width::UnicodeWidthStr;
+//! Makes untrusted text safe to print: an option, a line of a file, or a name from a checked program.
 
 /// `text` with every control, direction-changing or invisible character spelt out, as `\u{1b}`.
 pub fn escape(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        if is_active(character) {
+        if needs_escape(character) {
             safe.extend(character.escape_default());
         } else {
             safe.push(character);
@@ -15,7 +13,7 @@ pub fn escape(text: &str) -> String {
     safe
 }
 
-fn is_active(character: char) -> bool {
+fn needs_escape(character: char) -> bool {
     character.is_control()
         || matches!(
             character,
@@ -37,9 +35,4 @@ pub fn clip(text: &str, limit: usize) -> String {
     let head: String = text.chars().take(limit / 2).collect();
     let tail: String = text.chars().skip(length - limit / 2).collect();
     escape(&format!("{head}...{tail}"))
-}
-
-/// The terminal columns that escaped text takes.
-pub fn columns(text: &str) -> usize {
-    text.width()
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::raw::{Place, RawEvent};
+use super::parts::{Place, RawEvent};
 
 /// A schedule, and its choices that a plain run is unlikely to make.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,12 +7,12 @@
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use crate::saved;
-use crate::text::clip;
+use crate::escape::clip;
+use crate::text_file;
 
 /// The environment variable that ThreadSanitizer reads.
 pub const TSAN_VARIABLE: &str = "TSAN_OPTIONS";
-/// The environment variable whose settings come last, and so win.
+/// Racewarden's own variable, whose settings override those of [`TSAN_VARIABLE`].
 pub const OWN_VARIABLE: &str = "RACEWARDEN_OPTIONS";
 
 const MOST_INCLUDED_FILES: usize = 64;
@@ -29,7 +29,8 @@ pub struct Setting {
     pub origin: String,
 }
 
-/// The settings in `text`, which messages call `origin`, in order. An error names its place.
+/// Parses the settings in `text`, in order. Errors start with `origin`, or with the included file
+/// and line.
 pub fn parse(text: &str, origin: &str) -> Result<Vec<Setting>, String> {
     let mut reader = Reader::default();
     reader.read(text, origin)?;
@@ -69,12 +70,12 @@ impl Reader {
                  itself?"
             ));
         }
-        let text = match saved::read(&path) {
+        let text = match text_file::read(&path) {
             Ok(text) => text,
             Err(cause) if !must_exist && cause.kind() == ErrorKind::NotFound => return Ok(()),
             Err(cause) => return Err(format!("{origin}: cannot read {file}: {cause}")),
         };
-        saved::entries(&text).try_for_each(|(line, entry)| {
+        text_file::entries(&text).try_for_each(|(line, entry)| {
             if entry.contains([char::REPLACEMENT_CHARACTER, '\0']) {
                 return Err(format!(
                     "{file}:{line}: the line is not Unicode text; save the file as UTF-8"
@@ -125,7 +126,8 @@ fn included_path(pattern: &str) -> PathBuf {
     path.into()
 }
 
-/// Replaces each `%` and the letter after it, where that has a `meaning`.
+/// Replaces each `%` and the letter after it with what `meaning` returns for that letter. If it
+/// returns `None`, both are kept.
 pub fn expand(pattern: &str, meaning: impl Fn(char) -> Option<String>) -> String {
     let (mut text, mut rest) = (String::new(), pattern);
     while let Some((before, after)) = rest.split_once('%') {

@@ -1,0 +1,15 @@
+//! A finding as the runtime sees it: addresses, before they are given names.
+
+mod builder;
+mod parts;
+mod problem;
+mod schedule;
+
+#[doc(hidden)]
+pub use builder::{ProcessState, ReportBuilder};
+pub use parts::{
+    Action, HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, Region,
+    ThreadNumber,
+};
+pub use problem::{Misuse, Problem, RawEdge, RawFinding, RawHold, RawWait, RawWaiter};
+pub use schedule::{Oddity, RawSchedule, RawStore};
