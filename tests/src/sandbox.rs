@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -29,10 +29,7 @@ impl Sandbox {
         // A failing test's output then says which compiler it had reached.
         println!("with {}", compiler.cc);
         let sandbox = Self::empty(compiler);
-        for entry in fs::read_dir(repository().join("tests/programs")).unwrap() {
-            let entry = entry.unwrap();
-            fs::copy(entry.path(), sandbox.folder.path().join(entry.file_name())).unwrap();
-        }
+        sandbox.copy_files_of(&repository().join("tests/programs"));
         sandbox
     }
 
@@ -41,6 +38,14 @@ impl Sandbox {
         Self {
             folder: TempDir::with_prefix("racewarden-test-").unwrap(),
             compiler,
+        }
+    }
+
+    /// Copies each file of `folder` into the sandbox.
+    pub fn copy_files_of(&self, folder: &Path) {
+        for entry in fs::read_dir(folder).unwrap() {
+            let entry = entry.unwrap();
+            fs::copy(entry.path(), self.folder.path().join(entry.file_name())).unwrap();
         }
     }
 
