@@ -2,8 +2,8 @@
 
 mod process;
 mod results;
-mod sandbox;
 mod tools;
+mod sandbox;
 
 pub use process::{Outcome, Run, Running};
 pub use results::Results;

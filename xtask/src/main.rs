@@ -1,22 +1,23 @@
 //! Benchmarks and other chores.
 
+mod process;
+mod compile;
+mod workspace;
+mod measure;
+mod third_party;
 mod bench;
 mod check_traces;
 mod collisions;
-mod compile;
 mod dist;
 mod fixtures;
 mod fuzz;
 mod limits;
 mod lock_bench;
-mod measure;
 mod merge_bench;
 mod packaging;
-mod process;
+mod public_api;
 mod real_programs;
 mod rust_crates;
-mod third_party;
-mod workspace;
 
 use clap::Parser;
 
@@ -44,6 +45,8 @@ enum Chore {
     MergeBench(merge_bench::Options),
     /// Check that each way to install Racewarden works outside the checkout
     Packaging(packaging::Options),
+    /// Check that code and programs that were made for the release still work
+    PublicApi(public_api::Options),
     /// Check the verdicts on zstd and SQLite
     RealPrograms(real_programs::Options),
     /// Check the verdicts on published Rust crates and their test suites
@@ -64,6 +67,7 @@ fn main() -> anyhow::Result<()> {
         Chore::LockBench => lock_bench::run(),
         Chore::MergeBench(options) => merge_bench::run(&options),
         Chore::Packaging(options) => packaging::run(&options),
+        Chore::PublicApi(options) => public_api::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),
         Chore::RustCrates(options) => rust_crates::run(&options),
         Chore::Launch(launch) => launch.run(),

@@ -1,14 +1,14 @@
 //! The entry points of Racewarden's executables.
 
 mod alias;
-mod cargo;
-mod commands;
-mod console;
 mod exit;
+mod console;
 mod judging;
-mod launches;
 mod session;
+mod launches;
+mod cargo;
 mod traces;
+mod commands;
 
 use std::process::ExitCode;
 

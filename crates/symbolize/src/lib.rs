@@ -5,18 +5,20 @@
 //! file with less detail rather than with an error.
 
 mod bytes;
+mod module;
+mod elf;
 mod debug_file;
 mod declaration;
 mod demangle;
-mod dwarf;
-mod elf;
-mod module;
+mod frame;
 mod source_path;
-mod symbolizer;
+mod dwarf;
 mod symbols;
+mod symbolizer;
 
 pub use bytes::Bytes;
 pub use demangle::demangle;
 pub use elf::has_rust_code;
+pub use frame::Frame;
 pub use module::Module;
-pub use symbolizer::{Code, Frame, Global, Symbolizer};
+pub use symbolizer::{Code, Global, Symbolizer};

@@ -8,27 +8,10 @@ use crate::demangle::{demangle, demangle_variable, is_mangled};
 use crate::dwarf::DebugInfo;
 use crate::elf::Elf;
 use crate::symbols::Symbols;
-use crate::{Module, debug_file};
+use crate::{Frame, Module, debug_file};
 
 /// Where distributions install separate debug files.
 const SYSTEM_DEBUG_ROOT: &str = "/usr/lib/debug";
-
-/// A place in a function, with whatever is known of it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Frame {
-    /// The function's demangled name.
-    pub function: Option<String>,
-    /// The source file.
-    pub file: Option<String>,
-    /// The line, from 1.
-    pub line: Option<u32>,
-    /// The column in bytes, from 1.
-    pub column: Option<u32>,
-    /// The line on which the function begins.
-    pub function_line: Option<u32>,
-    /// The function's name without its scope, with generic arguments that its symbol may lack.
-    pub declared_name: Option<String>,
-}
 
 /// What is known of one instruction.
 #[derive(Clone, Debug, PartialEq, Eq)]
