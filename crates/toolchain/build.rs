@@ -17,6 +17,14 @@ use anyhow::{Context, Result, ensure};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 
+/// C++ exceptions unwind through interceptors, and a cancellation or a profiler from any instruction.
+const UNWINDING_FLAGS: [&str; 2] = [
+    "-Cforce-unwind-tables=yes",
+    // LLVM's branch folder hoists an `add rsp` that two epilogues share above their branch, and
+    // leaves its CFI behind. Unwinding from in between then reads a wild return address.
+    "-Cllvm-args=-disable-branch-fold",
+];
+
 /// An interceptor's symbol has this before its name until the runtime's own calls are bound.
 const PUBLIC_PREFIX: &str = "__racewarden_public_";
 
@@ -85,8 +93,7 @@ fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
         .args(["--profile", "runtime", "--target", TARGET, "--target-dir"])
         .arg(&target_dir)
         .current_dir(workspace)
-        // C++ exceptions and thread cancellation unwind through interceptors.
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Cforce-unwind-tables=yes")
+        .env("CARGO_ENCODED_RUSTFLAGS", UNWINDING_FLAGS.join("\x1f"))
         .env_remove("RUSTC_WORKSPACE_WRAPPER");
     run(&mut cargo)?;
     Ok(target_dir
@@ -191,7 +198,8 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
 /// detector's being found before them. The runtime itself has to come last.
 fn assemble_annotations<'a>(names: impl Iterator<Item = &'a str>, out: &Path) -> Result<()> {
     let entry = |name| {
-        format!(".weak {name}\n.type {name},@function\n{name}: jmp __interceptor_{name}@PLT\n")
+        let code = format!(".cfi_startproc\njmp __interceptor_{name}@PLT\n.cfi_endproc");
+        format!(".weak {name}\n.type {name},@function\n{name}:\n{code}\n")
     };
     let text = names.map(entry).collect::<String>() + ".section .note.GNU-stack,\"\",@progbits\n";
     fs::write(out.join("annotations.s"), text)?;

@@ -17,4 +17,5 @@ mod process;
 mod run;
 mod suppressions;
 mod traces;
+mod unwinding;
 mod wrapper;

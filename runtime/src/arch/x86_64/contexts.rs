@@ -141,7 +141,8 @@ macro_rules! vfork_function {
                 "syscall",
                 "push rdi",
                 ".cfi_adjust_cfa_offset 8",
-                ".cfi_restore rip",
+                // libgcc takes `.cfi_restore` to mean "not saved", whatever the initial rule was.
+                ".cfi_offset rip, -8",
                 "mov rdi, rax",
                 "jmp {finish}",
                 ".cfi_endproc",
