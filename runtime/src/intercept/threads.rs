@@ -182,6 +182,8 @@ intercept! { call, real;
 
     fn pthread_cancel(handle: pthread_t) -> c_int {
         explore::changes();
+        // In glibc any cancellation is asynchronous in a handler that interrupts a cancellation point.
+        call.tell(|_, _| crate::signals::actions::defer_cancellation());
         let status = real(handle);
         if explore::is_on() {
             explore::cancelled(handle);

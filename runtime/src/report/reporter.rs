@@ -44,7 +44,9 @@ pub(crate) fn unobserved(task: impl FnOnce()) {
         libc::pthread_sigmask(libc::SIG_BLOCK, all.as_ptr(), mask.as_mut_ptr());
         pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut cancellable);
         task();
-        pthread_setcancelstate(cancellable, &mut 0);
+        if cancellable == PTHREAD_CANCEL_DISABLE || !crate::signals::defer_enabling_cancellation() {
+            pthread_setcancelstate(cancellable, &mut 0);
+        }
         libc::pthread_sigmask(libc::SIG_SETMASK, mask.as_ptr(), std::ptr::null_mut());
     });
 }

@@ -92,7 +92,6 @@ pub(crate) fn exchange(signal: c_int, mut new: Option<sigaction>) -> Option<siga
 /// that holds the runtime's locks. Called by a busy thread.
 pub(crate) fn defer_cancellation() {
     static DONE: AtomicBool = AtomicBool::new(false);
-    static CANCELLED: AtomicU32 = AtomicU32::new(0);
 
     /// What `rt_sigaction` takes. glibc's `sigaction` refuses this signal.
     #[derive(Default)]
@@ -103,33 +102,38 @@ pub(crate) fn defer_cancellation() {
     }
 
     /// It passes no cancellation point, so it is never unwound.
-    extern "C" fn wait(_: *mut c_void) -> *mut c_void {
+    extern "C" fn wait(cancelled: *mut c_void) -> *mut c_void {
         thread::stand_aside();
-        while CANCELLED.load(Ordering::Acquire) == 0 {
-            lock::sleep_while(&CANCELLED, 0);
+        // SAFETY: the word's owner joins this thread.
+        let cancelled = unsafe { AtomicU32::from_ptr(cancelled.cast()) };
+        while cancelled.load(Ordering::Acquire) == 0 {
+            lock::sleep_while(cancelled, 0);
         }
         std::ptr::null_mut()
     }
 
-    if DONE.swap(true, Ordering::Relaxed) {
+    // Threads that come together each do the work, as none may go on before it is done.
+    if DONE.load(Ordering::Acquire) {
         return;
     }
+    let cancelled = AtomicU32::new(0);
     let (mut handle, mut action) = (0, KernelAction::default());
     let (none, size) = (std::ptr::null_mut::<c_void>(), size_of::<Signals>());
-    // SAFETY: the thread takes no argument and owns nothing, and the actions have the kernel's form.
+    // SAFETY: the thread gets the word that it expects, and the actions have the kernel's form.
     crate::report::unobserved(|| unsafe {
         // glibc installs its handler when it first cancels a thread.
-        if libc::pthread_create(&mut handle, none.cast(), wait, none) == 0 {
+        if libc::pthread_create(&mut handle, none.cast(), wait, cancelled.as_ptr().cast()) == 0 {
             libc::pthread_cancel(handle);
-            CANCELLED.store(1, Ordering::Release);
-            lock::wake(&CANCELLED, 1);
+            cancelled.store(1, Ordering::Release);
+            lock::wake(&cancelled, 1);
             libc::pthread_join(handle, none.cast());
         }
         libc::syscall(libc::SYS_rt_sigaction, SIGCANCEL, none, &mut action, size);
-        if action.handler > SIG_IGN {
+        if action.handler > SIG_IGN && action.handler != ours() {
             let handler = std::mem::replace(&mut action.handler, ours());
             HANDLERS[SIGCANCEL as usize].store(handler, Ordering::Release);
             libc::syscall(libc::SYS_rt_sigaction, SIGCANCEL, &action, none, size);
         }
     });
+    DONE.store(true, Ordering::Release);
 }

@@ -3,6 +3,7 @@
 //! Such a signal is put aside, and all others are blocked until its handler runs. So the kernel
 //! keeps them meanwhile, and none is lost or overtaken.
 
+use std::ffi::c_int;
 use std::mem::MaybeUninit;
 
 use libc::{SIG_BLOCK, SIG_SETMASK, siginfo_t, ucontext_t};
@@ -67,10 +68,45 @@ pub(super) fn defer(arrival: Arrival, info: &siginfo_t, context: &mut ucontext_t
     true
 }
 
+unsafe extern "C" {
+    fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
+    fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;
+}
+
+/// Enabling asynchronous cancellation acts on a pending request at once, with no signal to defer.
+/// So a busy thread leaves that to [`deliver_deferred`]. Called with cancellation disabled and the
+/// program's signals blocked; tells whether it is to stay disabled for now.
+pub(crate) fn defer_enabling_cancellation() -> bool {
+    const PTHREAD_CANCEL_DEFERRED: c_int = 0;
+    let mut kind = PTHREAD_CANCEL_DEFERRED;
+    // SAFETY: neither call acts on a request while cancellation is disabled.
+    unsafe {
+        pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &mut kind);
+        pthread_setcanceltype(kind, &mut 0);
+    }
+    // SAFETY: only the list's address is taken.
+    match unsafe { Thread::current() } {
+        Some(thread) if thread.is_busy() && kind != PTHREAD_CANCEL_DEFERRED => {
+            if tls::deferred::get() == 0 {
+                tls::deferred::set(&raw mut thread.deferred as usize);
+            }
+            tls::cancellable::set(1);
+            true
+        }
+        _ => false,
+    }
+}
+
 fn take() -> impl Iterator<Item = Waiting> {
     // SAFETY: the word is null or a list, to which nothing is added while signals are blocked.
     let list = unsafe { (tls::deferred::get() as *mut Deferred).as_mut() }.map(std::mem::take);
     tls::deferred::set(0);
+    if tls::cancellable::get() != 0 {
+        const PTHREAD_CANCEL_ENABLE: c_int = 0;
+        tls::cancellable::set(0);
+        // SAFETY: this may unwind, but the runtime has finished and its frames own nothing.
+        unsafe { pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, &mut 0) };
+    }
     list.unwrap_or_default().0.into_iter().flatten()
 }
 

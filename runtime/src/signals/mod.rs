@@ -15,7 +15,7 @@ use std::sync::atomic::AtomicU64;
 
 use libc::{siginfo_t, ucontext_t};
 
-pub(crate) use deferral::{Deferred, deliver_deferred, drop_deferred};
+pub(crate) use deferral::{Deferred, defer_enabling_cancellation, deliver_deferred, drop_deferred};
 
 use crate::arch::frames::on_unwind;
 use crate::arch::tls;

@@ -80,6 +80,11 @@ thread_word! {
 }
 
 thread_word! {
+    /// Not 0 if cancellation is to be enabled again when the runtime has finished.
+    cancellable
+}
+
+thread_word! {
     /// The signals that the call in progress asks for.
     invited
 }
