@@ -1,31 +1,27 @@
-//! Escaping for XML and HTML.
+//! What the XML and HTML formats need beyond the escaping that their libraries do.
 
-use racewarden_report::text;
+use racewarden_input::escape::escape;
 
-/// `text` as it may stand in an element or in a quoted attribute. Line feeds stay, and what XML
-/// has no way to hold is spelt out.
-pub fn escape(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    let lines: Vec<_> = text.split('\n').map(text::escape).collect();
-    for character in lines.join("\n").chars() {
-        match character {
-            '&' => safe += "&amp;",
-            '<' => safe += "&lt;",
-            '>' => safe += "&gt;",
-            '"' => safe += "&quot;",
-            '\'' => safe += "&#39;",
-            '\u{fffe}' | '\u{ffff}' => safe.extend(character.escape_default()),
-            _ => safe.push(character),
-        }
-    }
-    safe
+/// `text` with its control, invisible and direction-changing characters spelt out as `\u{1b}`, and
+/// likewise those that XML cannot hold. Line feeds stay.
+///
+/// What it inserts is never markup, so it may be applied before or after markup is escaped.
+pub fn printable(text: &str) -> String {
+    let lines: Vec<_> = text.split('\n').map(escape).collect();
+    (lines.join("\n"))
+        .replace('\u{fffe}', r"\u{fffe}")
+        .replace('\u{ffff}', r"\u{ffff}")
 }
 
-/// A sentence in which backquotes mark names.
-pub fn prose(text: &str) -> String {
-    let part = |(index, part): (usize, &str)| match index % 2 {
-        0 => escape(part),
-        _ => format!("<code>{}</code>", escape(part)),
-    };
-    text.split('`').enumerate().map(part).collect()
+#[cfg(test)]
+mod tests {
+    use super::printable;
+
+    #[test]
+    fn only_line_feeds_and_visible_characters_stay() {
+        assert_eq!(
+            printable("<é>\n\r\x1b[1m\u{202e}\u{ffff}"),
+            "<é>\n\\r\\u{1b}[1m\\u{202e}\\u{ffff}"
+        );
+    }
 }

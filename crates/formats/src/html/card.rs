@@ -1,133 +1,91 @@
 //! One finding on the page.
 
+use maud::{Markup, html};
 use racewarden_gate::Standing;
 use racewarden_report::text::{self, Words};
-use racewarden_report::{Finding, Frame, Kind, Stack};
+use racewarden_report::{Finding, Kind, Stack};
 
 use super::drawing;
 use super::listing::Sources;
+use super::prose::prose;
 use crate::graph::Graph;
 use crate::location::{own_frame, primary};
-use crate::markup::{escape, prose};
 use crate::{Report, rules};
 
 const MOST_FRAMES: usize = 64;
 const FUNCTION_LIMIT: usize = 200;
 
-pub fn render(report: Report<'_>, finding: &Finding, open: bool, sources: &mut Sources) -> String {
-    let words = Words::new(finding);
-    let (kind, headline) = (finding.kind, prose(&words.headline()));
+pub fn render(report: Report<'_>, finding: &Finding, open: bool, sources: &mut Sources) -> Markup {
+    let (words, kind) = (Words::new(finding), finding.kind);
     let is_known = report.policy.standing(finding) == Standing::Known;
     let standing = if is_known { "known" } else { "new" };
-    let mut tags = String::new();
-    if finding.count > 1 {
-        tags += &format!(r#"<span class="tag">{} processes</span>"#, finding.count);
-    }
-    if report.policy.baseline.is_some() && kind != Kind::Snapshot {
-        tags += &format!(r#"<span class="tag {standing}">{standing}</span>"#);
-    }
     let site = primary(finding).and_then(own_frame);
-    let location = escape(
-        &site
-            .and_then(|site| words.location(site))
-            .unwrap_or_default(),
-    );
-    let drawing = Graph::of(finding)
-        .map(|it| drawing::render(&it))
-        .unwrap_or_default();
+    let location = site.and_then(|site| words.location(site));
     let (stacks, left_out) = text::shown(finding);
-    let panels: String = stacks
-        .iter()
-        .map(|stack| panel(&words, stack, sources))
-        .collect();
-    let remarks = remarks(finding, &words, left_out);
-    let (id, open) = (
-        escape(&finding.fingerprint),
-        if open { " open" } else { "" },
-    );
-    format!(
-        r#"<details class="finding" id="{id}" data-kind="{kind}" data-standing="{standing}"{open}>
-<summary><span class="kind">{kind}</span><h2>{headline}</h2>{tags}<span class="where">{location}</span></summary>
-{drawing}<div class="stacks">{panels}</div>
-<dl>{remarks}</dl>
-</details>
-"#
-    )
-}
-
-fn panel(words: &Words, stack: &Stack, sources: &mut Sources) -> String {
-    let when = if stack.role.starts_with("earlier ") {
-        "earlier"
-    } else {
-        "latest"
-    };
-    let (label, listing, frames) = (
-        prose(&words.label(stack)),
-        sources.listing(stack),
-        frames(words, stack),
-    );
-    let start = words
-        .start(stack)
-        .map(|start| format!(r#"<p class="start">thread {}</p>"#, prose(&start)));
-    let start = start.unwrap_or_default();
-    format!(r#"<section class="{when}"><h3>{label}</h3>{listing}{frames}{start}</section>"#)
-}
-
-fn frames(words: &Words, stack: &Stack) -> String {
-    let item = |frame: &Frame| {
-        let class = if frame.library {
-            r#" class="library""#
-        } else {
-            ""
-        };
-        let function = text::clip(frame.function.as_deref().unwrap_or("?"), FUNCTION_LIMIT);
-        let location = escape(&words.location(frame).unwrap_or_default());
-        format!(
-            "<li{class}><code>{}</code> <span>{location}</span></li>",
-            escape(&function)
-        )
-    };
-    let mut items: String = stack.frames.iter().take(MOST_FRAMES).map(item).collect();
-    match stack.frames.len() {
-        0 => items += r#"<li class="library">stack not kept</li>"#,
-        1..=MOST_FRAMES => {}
-        count => {
-            items += &format!(
-                r#"<li class="library">{} more frames</li>"#,
-                count - MOST_FRAMES
-            )
+    html! {
+        details.finding id=(finding.fingerprint) data-kind=(kind) data-standing=(standing) open[open] {
+            summary {
+                span.kind { (kind) }
+                h2 { (prose(&words.headline())) }
+                @if finding.count > 1 { span.tag { (finding.count) " processes" } }
+                @if report.policy.baseline.is_some() && kind != Kind::Snapshot {
+                    span.tag.(standing) { (standing) }
+                }
+                span class="where" { (location.unwrap_or_default()) }
+            }
+            @if let Some(graph) = Graph::of(finding) { (drawing::render(&graph)) }
+            div.stacks { @for stack in stacks { (panel(&words, stack, sources)) } }
+            (remarks(finding, &words, left_out))
         }
     }
-    format!("<ol>{items}</ol>")
 }
 
-fn remarks(finding: &Finding, words: &Words, left_out: usize) -> String {
-    let mut list = String::new();
-    let mut add = |term: &str, html: String| list += &format!("<dt>{term}</dt><dd>{html}</dd>");
-    if let Some(place) = words.place() {
-        add("Memory", prose(&place));
+fn panel(words: &Words, stack: &Stack, sources: &mut Sources) -> Markup {
+    let is_earlier = stack.role.starts_with("earlier ");
+    html! {
+        section class=(if is_earlier { "earlier" } else { "latest" }) {
+            h3 { (prose(&words.label(stack))) }
+            (sources.listing(stack))
+            (frames(words, stack))
+            @if let Some(start) = words.start(stack) { p.start { "thread " (prose(&start)) } }
+        }
     }
-    if let Some((heading, stack)) = words.allocation() {
-        add("Origin", prose(&heading) + &frames(words, stack));
+}
+
+fn frames(words: &Words, stack: &Stack) -> Markup {
+    let left_out = stack.frames.len().saturating_sub(MOST_FRAMES);
+    html! {
+        ol {
+            @for frame in stack.frames.iter().take(MOST_FRAMES) {
+                li class=[frame.library.then_some("library")] {
+                    code { (text::clip(frame.function.as_deref().unwrap_or("?"), FUNCTION_LIMIT)) }
+                    " "
+                    span { (words.location(frame).unwrap_or_default()) }
+                }
+            }
+            @if stack.frames.is_empty() { li.library { "stack not kept" } }
+            @if left_out > 0 { li.library { (left_out) " more frames" } }
+        }
     }
-    if let Some(test) = &finding.test {
-        add("Test", format!("<code>{}</code>", escape(test)));
+}
+
+fn remarks(finding: &Finding, words: &Words, left_out: usize) -> Markup {
+    html! {
+        dl {
+            @if let Some(place) = words.place() { dt { "Memory" } dd { (prose(&place)) } }
+            @if let Some((heading, stack)) = words.allocation() {
+                dt { "Origin" } dd { (prose(&heading)) (frames(words, stack)) }
+            }
+            @if let Some(test) = &finding.test { dt { "Test" } dd { code { (test) } } }
+            @for note in &finding.notes { dt { "Note" } dd { (prose(note)) } }
+            @if left_out > 0 {
+                dt { "Note" } dd { (left_out) " more acquisitions are in the results file" }
+            }
+            dt { "Next step" } dd { (rules::help(finding.kind).cure) }
+            @if finding.kind != Kind::Snapshot {
+                dt { "Fingerprint" }
+                dd { a href={ "#" (finding.fingerprint) } { (finding.fingerprint) } }
+            }
+        }
     }
-    for note in &finding.notes {
-        add("Note", prose(note));
-    }
-    if left_out > 0 {
-        add(
-            "Note",
-            format!("{left_out} more acquisitions are in the results file"),
-        );
-    }
-    add("Next step", rules::help(finding.kind).cure.into());
-    if finding.kind != Kind::Snapshot {
-        add(
-            "Fingerprint",
-            format!(r##"<a href="#{0}">{0}</a>"##, escape(&finding.fingerprint)),
-        );
-    }
-    list
 }

@@ -2,10 +2,10 @@
 
 use std::f64::consts::{PI, TAU};
 
+use maud::{Markup, html};
 use racewarden_report::text;
 
 use crate::graph::{Arrow, Graph};
-use crate::markup::escape;
 
 /// The size of a character of the monospaced font, and the space around a node's text.
 const CHARACTER: Point = Point(7.3, 16.0);
@@ -37,8 +37,12 @@ impl Point {
 
 impl std::fmt::Display for Point {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "{:.1} {:.1}", self.0, self.1)
+        write!(formatter, "{} {}", rounded(self.0), rounded(self.1))
     }
+}
+
+fn rounded(length: f64) -> String {
+    format!("{length:.1}")
 }
 
 /// A node's box.
@@ -60,15 +64,15 @@ impl Shape {
 
 /// The drawing so far, and the corners of what it covers.
 struct Canvas {
-    svg: String,
+    elements: Vec<Markup>,
     least: Point,
     most: Point,
 }
 
-pub fn render(graph: &Graph) -> String {
+pub fn render(graph: &Graph) -> Markup {
     let shapes = layout(graph);
     let mut canvas = Canvas {
-        svg: String::new(),
+        elements: Vec::new(),
         least: shapes[0].centre,
         most: shapes[0].centre,
     };
@@ -82,20 +86,21 @@ pub fn render(graph: &Graph) -> String {
             ("object", 4.0)
         };
         let corner = centre.plus(half, -1.0);
-        canvas.svg += &format!(
-            r#"<rect class="{class}" x="{:.1}" y="{:.1}" width="{:.1}" height="{:.1}" rx="{radius}"/>"#,
-            corner.0,
-            corner.1,
-            2.0 * half.0,
-            2.0 * half.1,
-        );
+        canvas.elements.push(html! {
+            rect class=(class) x=(rounded(corner.0)) y=(rounded(corner.1))
+                width=(rounded(2.0 * half.0)) height=(rounded(2.0 * half.1)) rx=(radius) {}
+        });
         canvas.text("name", &node.label, centre);
     }
     let size = canvas.most.plus(canvas.least, -1.0);
-    format!(
-        r#"<figure><svg role="img" aria-label="The cycle" viewBox="{} {size}" width="{:.0}">{}</svg></figure>"#,
-        canvas.least, size.0, canvas.svg
-    )
+    html! {
+        figure {
+            svg role="img" aria-label="The cycle" viewBox={ (canvas.least) " " (size) }
+                width=(format!("{:.0}", size.0)) {
+                @for element in &canvas.elements { (element) }
+            }
+        }
+    }
 }
 
 fn layout(graph: &Graph) -> Vec<Shape> {
@@ -158,9 +163,12 @@ impl Canvas {
         let base = tip.plus(back, HEAD);
         let [left, right] = [0.5, -0.5].map(|side| base.plus(back.left(), side * HEAD));
         let class = if arrow.is_hold { "hold" } else { "want" };
-        self.svg += &format!(
-            r#"<g class="{class}"><path d="M{start} Q{control} {base}"/><polygon points="{tip} {left} {right}"/></g>"#
-        );
+        self.elements.push(html! {
+            g class=(class) {
+                path d={ "M" (start) " Q" (control) " " (base) } {}
+                polygon points={ (tip) " " (left) " " (right) } {}
+            }
+        });
         let half = half_size(&arrow.label);
         let clearance = half.0 * outward.0.abs() + half.1 * outward.1.abs() + 16.0;
         self.text("label", &arrow.label, middle.plus(outward, clearance));
@@ -170,8 +178,11 @@ impl Canvas {
         let half = half_size(lines);
         for (line, row) in lines.iter().zip(0u32..) {
             let y = centre.1 - half.1 + (f64::from(row) + 0.5) * CHARACTER.1;
-            let (x, line) = (centre.0, escape(&text::clip(line, LABEL_LIMIT)));
-            self.svg += &format!(r#"<text class="{class}" x="{x:.1}" y="{y:.1}">{line}</text>"#);
+            self.elements.push(html! {
+                text class=(class) x=(rounded(centre.0)) y=(rounded(y)) {
+                    (text::clip(line, LABEL_LIMIT))
+                }
+            });
         }
         let [least, most] = [-1.0, 1.0].map(|side| centre.plus(half.plus(PADDING, 1.3), side));
         self.least = Point(self.least.0.min(least.0), self.least.1.min(least.1));

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use maud::{Markup, html};
 use racewarden_input::text_file;
 use racewarden_report::{Stack, text};
-
-use crate::markup::escape;
 
 /// The lines shown on each side of an event's own.
 const CONTEXT: usize = 2;
@@ -28,24 +27,27 @@ impl Sources {
 
     /// The event's line, which the results hold. Its neighbours come from the repository, if the
     /// file there still has that line in that place.
-    pub fn listing(&mut self, stack: &Stack) -> String {
+    pub fn listing(&mut self, stack: &Stack) -> Markup {
         let site = stack
             .site()
             .and_then(|site| site.file.as_ref().zip(site.line));
         let Some(((file, line), excerpt)) = site.zip(stack.source.as_ref()) else {
-            return String::new();
+            return Markup::default();
         };
         let (lines, line) = (self.lines(file), line as usize);
         let current = line.checked_sub(1).and_then(|index| lines.get(index));
-        let rows: String = if current.is_some_and(|text| text.trim_end() == excerpt.text) {
-            let numbers = line.saturating_sub(CONTEXT).max(1)..=lines.len().min(line + CONTEXT);
-            numbers
-                .map(|number| row(number, &lines[number - 1], number == line))
-                .collect()
-        } else {
-            row(line, &excerpt.text, true)
-        };
-        format!("<pre>{rows}</pre>")
+        let first = line.saturating_sub(CONTEXT).max(1);
+        html! {
+            pre {
+                @if current.is_some_and(|text| text.trim_end() == excerpt.text) {
+                    @for number in first..=lines.len().min(line + CONTEXT) {
+                        (row(number, &lines[number - 1], number == line))
+                    }
+                } @else {
+                    (row(line, &excerpt.text, true))
+                }
+            }
+        }
     }
 
     /// A results file may name any path, and the page is often published, so nothing outside the
@@ -62,8 +64,13 @@ impl Sources {
     }
 }
 
-fn row(number: usize, line: &str, is_site: bool) -> String {
-    let tag = if is_site { "mark" } else { "span" };
-    let line = escape(&text::clip(&line.replace('\t', "    "), LINE_LIMIT));
-    format!(r#"<{tag} data-line="{number}">{line}</{tag}>"#)
+fn row(number: usize, line: &str, is_site: bool) -> Markup {
+    let line = text::clip(&line.replace('\t', "    "), LINE_LIMIT);
+    html! {
+        @if is_site {
+            mark data-line=(number) { (line) }
+        } @else {
+            span data-line=(number) { (line) }
+        }
+    }
 }

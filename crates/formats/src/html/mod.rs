@@ -1,62 +1,62 @@
 //! One HTML page that needs no other file and no network.
 //!
-//! Everything is rendered here, so the page reads without scripts; its script only filters. The
-//! checked program's strings appear nowhere but in text and attributes, escaped.
+//! Everything is rendered here, so the page reads without scripts; its script only filters. maud's
+//! templates escape every value, and only the page's own style and script bypass that.
 
 mod card;
 mod drawing;
 mod listing;
+mod prose;
 
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use racewarden_gate::Merged;
 use racewarden_report::Kind;
 use racewarden_report::text::{self, counted};
 
 use crate::Report;
-use crate::markup::prose;
+use crate::markup::printable;
 use listing::Sources;
+use prose::prose;
 
-const STYLE: &str = include_str!("page.css");
-const SCRIPT: &str = include_str!("page.js");
+const STYLE: PreEscaped<&str> = PreEscaped(include_str!("page.css"));
+const SCRIPT: PreEscaped<&str> = PreEscaped(include_str!("page.js"));
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 /// The findings after these start folded.
 const UNFOLDED: usize = 5;
 
 /// The page.
 pub fn render(report: Report<'_>) -> String {
-    let results = &report.merged.results;
+    let (results, title) = (&report.merged.results, title(report));
     let mut sources = Sources::new(report.root);
-    let mut cards = String::new();
-    for (index, finding) in results.findings.iter().enumerate() {
-        cards += &card::render(report, finding, index < UNFOLDED, &mut sources);
-    }
-    let snapshots = results
-        .snapshots
-        .iter()
-        .map(|it| card::render(report, it, true, &mut sources));
-    let snapshots: String = snapshots.collect();
-    let (title, facts) = (title(report), facts(report));
-    let (notices, filters) = (notices(report), filters(report));
-    let version = env!("CARGO_PKG_VERSION");
-    format!(
-        r#"<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta name="generator" content="Racewarden {version}">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-<title>Racewarden: {title}</title>
-<style>{STYLE}</style>
-</head>
-<body>
-<header><h1><span>Racewarden</span> {title}</h1><p>{facts}</p></header>
-{notices}{filters}<main id="findings">
-{cards}</main>
-<p id="nothing" hidden>No finding matches the filters.</p>
-{snapshots}<script>{SCRIPT}</script>
-</body>
-</html>
-"#
-    )
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                meta name="generator" content={ "Racewarden " (env!("CARGO_PKG_VERSION")) };
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                title { "Racewarden: " (title) }
+                style { (STYLE) }
+            }
+            body {
+                header { h1 { span { "Racewarden" } " " (title) } p { (facts(report)) } }
+                (notices(report.merged))
+                @if !results.findings.is_empty() { (filters(report)) }
+                main id="findings" {
+                    @for (index, finding) in results.findings.iter().enumerate() {
+                        (card::render(report, finding, index < UNFOLDED, &mut sources)) "\n"
+                    }
+                }
+                p id="nothing" hidden { "No finding matches the filters." }
+                @for snapshot in &results.snapshots {
+                    (card::render(report, snapshot, true, &mut sources)) "\n"
+                }
+                script { (SCRIPT) }
+            }
+        }
+    };
+    printable(&page.into_string()) + "\n"
 }
 
 fn title(report: Report<'_>) -> String {
@@ -90,38 +90,36 @@ fn facts(report: Report<'_>) -> String {
     facts.join(" · ")
 }
 
-fn notices(report: Report<'_>) -> String {
-    let results = &report.merged.results;
-    let notice = |class, text: &str| format!("<p class=\"notice {class}\">{}</p>\n", prose(text));
-    let gaps = report.merged.gaps.iter().map(|gap| notice("gap", gap));
-    let warnings = results.warnings.iter().map(|it| notice("warning", it));
-    let unused = results.suppressions.iter().filter(|it| it.matched == 0);
-    let unused = unused.map(|it| notice("note", text::usage(it).trim_end()));
-    gaps.chain(warnings).chain(unused).collect()
-}
-
-fn filters(report: Report<'_>) -> String {
-    let findings = &report.merged.results.findings;
-    if findings.is_empty() {
-        return String::new();
-    }
-    let mut boxes = String::new();
-    for kind in Kind::ALL {
-        let count = findings.iter().filter(|it| it.kind == kind).count();
-        if count > 0 {
-            boxes += &format!(
-                r#"<label><input type="checkbox" name="kind" value="{kind}" checked> {kind} <b>{count}</b></label>"#
-            );
+fn notices(Merged { results, gaps, .. }: &Merged) -> Markup {
+    html! {
+        @for gap in gaps { p.notice.gap { (prose(gap)) } }
+        @for warning in &results.warnings { p.notice.warning { (prose(warning)) } }
+        @for unused in results.suppressions.iter().filter(|it| it.matched == 0) {
+            p.notice.note { (prose(text::usage(unused).trim_end())) }
         }
     }
-    if report.policy.baseline.is_some() {
-        boxes += r#"<label><input type="checkbox" id="only-new"> only new</label>"#;
+}
+
+fn filters(report: Report<'_>) -> Markup {
+    let findings = &report.merged.results.findings;
+    html! {
+        nav id="filters" aria-label="Filters" hidden {
+            input type="search" id="search" aria-label="Search"
+                placeholder="Filter by function, file, thread or variable";
+            @for kind in Kind::ALL {
+                @let count = findings.iter().filter(|it| it.kind == kind).count();
+                @if count > 0 {
+                    label {
+                        input type="checkbox" name="kind" value=(kind) checked;
+                        " " (kind) " " b { (count) }
+                    }
+                }
+            }
+            @if report.policy.baseline.is_some() {
+                label { input type="checkbox" id="only-new"; " only new" }
+            }
+            output id="count" {}
+            button id="fold" type="button" { "Fold all" }
+        }
     }
-    format!(
-        r#"<nav id="filters" aria-label="Filters" hidden>
-<input type="search" id="search" aria-label="Search" placeholder="Filter by function, file, thread or variable">
-{boxes}<output id="count"></output><button id="fold" type="button">Fold all</button>
-</nav>
-"#
-    )
 }
