@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use racewarden_gate::{Baseline, Kinds, Policy, Verdict};
 use racewarden_report::suppress::{self, Rule};
+use racewarden_report::text;
 
 #[derive(clap::Args, Default)]
 #[group(id = "judging")]
@@ -42,6 +43,24 @@ impl Options {
 /// Why a run whose deadlock does not fail is still no pass.
 pub const HIDDEN_DEADLOCK: &str = "a deadlock ended a process before all of it was checked, so the \
     run cannot pass even though that finding is accepted";
+
+/// Says how to refresh the baseline, if some of its lines accept more than they should.
+pub fn outdated_baseline(verdict: &Verdict, colour: bool) -> String {
+    if verdict.outdated == 0 {
+        return String::new();
+    }
+    let lines = text::counted(
+        verdict.outdated as u64,
+        "line that accepts",
+        "lines that accept",
+    );
+    let message = format!(
+        "the baseline has {lines} a finding inside a dependency for every caller, new ones too; \
+         to accept only today's callers, run `racewarden gate --baseline FILE --write-baseline FILE \
+         --keep-unseen RESULTS`"
+    );
+    text::warning(&message, colour)
+}
 
 /// `1 new, 2 known, 0 no longer seen`.
 pub fn counts(policy: &Policy, verdict: &Verdict) -> String {

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use racewarden_input::text_file;
-use racewarden_report::{Finding, Stack, bare_function, file_name, text};
+use racewarden_report::{Finding, Frame, Stack, bare_function, file_name, text};
 
 const VERSION: &str = "1";
 const HEADER: &str = "\
@@ -70,8 +70,12 @@ impl Baseline {
         Ok(())
     }
 
-    /// Accepts findings. One that is there already keeps its description.
+    /// Accepts findings. One that is there already keeps its description, and a line that holds
+    /// the former fingerprint of one is replaced.
     pub fn accept(&mut self, findings: &[Finding]) {
+        for former in findings.iter().flat_map(|it| &it.former_fingerprint) {
+            self.entries.remove(former);
+        }
         for finding in findings {
             let entry = self.entries.entry(text::escape(&finding.fingerprint));
             entry.or_insert_with(|| describe(finding));
@@ -80,7 +84,7 @@ impl Baseline {
 
     /// Whether the finding has been accepted.
     pub fn contains(&self, finding: &Finding) -> bool {
-        self.entries.contains_key(&finding.fingerprint)
+        (finding.fingerprints()).any(|it| self.entries.contains_key(it))
     }
 
     /// The line that would accept a finding.
@@ -92,9 +96,17 @@ impl Baseline {
         )
     }
 
+    /// How many lines hold the former fingerprint of one of `findings`. Such a line accepts every
+    /// problem at its sites in a dependency, whichever code calls it.
+    pub fn outdated(&self, findings: &[Finding]) -> usize {
+        let former = findings.iter().flat_map(|it| &it.former_fingerprint);
+        let lines: BTreeSet<_> = former.filter(|it| self.entries.contains_key(*it)).collect();
+        lines.len()
+    }
+
     /// The lines that match none of `findings`.
     pub fn unseen(&self, findings: &[Finding]) -> Vec<String> {
-        let seen: BTreeSet<_> = findings.iter().map(|it| &it.fingerprint).collect();
+        let seen: BTreeSet<_> = findings.iter().flat_map(Finding::fingerprints).collect();
         let entries = self.entries.iter().filter(|(it, _)| !seen.contains(it));
         entries
             .map(|(it, description)| format!("{it} {description}"))
@@ -119,23 +131,23 @@ fn describe(finding: &Finding) -> String {
         .into()
 }
 
-/// ``drain (queue.c) `payload = 0;` ``.
+/// ``drain (queue.c) `payload = 0;` ``, and for a site in a dependency `from send (main.c)`.
 fn describe_site(stack: &Stack) -> String {
     let Some(site) = stack.site() else {
         return "(stack not kept)".into();
     };
-    let file = site.file.as_ref().or(site.module.as_ref());
-    let parts = [
-        site.function.as_deref().map(bare_function),
-        file.map(|file| format!("({})", file_name(file))),
-        stack
-            .source
-            .as_ref()
-            .map(|it| format!("`{}`", it.text.trim())),
-    ];
-    let parts = parts
-        .iter()
-        .flatten()
-        .map(|part| text::clip(part, PART_LIMIT));
+    let mut parts: Vec<_> = describe_frame(site).collect();
+    parts.extend((stack.source.as_ref()).map(|it| format!("`{}`", it.text.trim())));
+    if let Some(caller) = stack.own_caller() {
+        parts.push("from".into());
+        parts.extend(describe_frame(caller));
+    }
+    let parts = parts.iter().map(|part| text::clip(part, PART_LIMIT));
     parts.collect::<Vec<_>>().join(" ")
+}
+
+fn describe_frame(frame: &Frame) -> impl Iterator<Item = String> {
+    let function = frame.function.as_deref().map(bare_function);
+    let file = frame.file.as_ref().or(frame.module.as_ref());
+    (function.into_iter()).chain(file.map(|file| format!("({})", file_name(file))))
 }

@@ -136,9 +136,10 @@ impl<'a> Merger<'a> {
         }
         let roots = [self.root, run.root.as_deref().map(Path::new)];
         let mut occurrences = HashMap::new();
-        for mut finding in run.findings {
-            if self.suppressions.suppresses(&finding, &[]) {
-                if finding.kind == Kind::Deadlock {
+        for finding in run.findings {
+            let kind = finding.kind;
+            let Some(mut finding) = self.suppressions.apply_to_saved(finding) else {
+                if kind == Kind::Deadlock {
                     self.gap(
                         file,
                         Incomplete::Deadlocked,
@@ -146,7 +147,7 @@ impl<'a> Merger<'a> {
                     );
                 }
                 continue;
-            }
+            };
             shorten_paths(&mut finding, roots);
             let occurrence = occurrences.entry(finding.fingerprint.clone()).or_insert(0);
             self.add_finding(finding, *occurrence);
@@ -182,10 +183,7 @@ impl<'a> Merger<'a> {
             .findings
             .entry((finding.kind, finding.fingerprint.clone(), occurrence))
         {
-            Entry::Occupied(entry) => {
-                let first = &mut findings[*entry.get()];
-                first.count = first.count.saturating_add(finding.count);
-            }
+            Entry::Occupied(entry) => findings[*entry.get()].merge(&finding),
             Entry::Vacant(entry) => {
                 entry.insert(findings.len());
                 findings.push(finding);
@@ -227,6 +225,9 @@ impl<'a> Merger<'a> {
 }
 
 fn shorten_paths(finding: &mut Finding, roots: [Option<&Path>; 2]) {
+    for repeat in &mut finding.repeats {
+        shorten_paths(repeat, roots);
+    }
     let frames = finding
         .stacks
         .iter_mut()

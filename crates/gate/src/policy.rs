@@ -59,6 +59,8 @@ pub struct Verdict {
     pub known: usize,
     /// The lines of the baseline that match no finding.
     pub unseen: Vec<String>,
+    /// How many lines of the baseline are [outdated](Baseline::outdated).
+    pub outdated: usize,
     /// Whether a deadlock is among those that do not fail. It ended its process, so the rest of that
     /// process went unchecked and the run must not pass.
     pub hides_deadlock: bool,
@@ -94,6 +96,7 @@ impl Policy {
         }
         if let Some(baseline) = &self.baseline {
             verdict.unseen = baseline.unseen(findings);
+            verdict.outdated = baseline.outdated(findings);
         }
         verdict
     }

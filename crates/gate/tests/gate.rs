@@ -144,3 +144,26 @@ fn a_bad_baseline_is_named_with_its_line() {
         );
     }
 }
+
+#[test]
+fn a_former_fingerprint_accepts_every_caller_until_the_baseline_is_refreshed() {
+    let mut found = findings(&[("data-race", 1), ("data-race", 2)]);
+    for finding in &mut found {
+        finding.former_fingerprint = Some(format!("{:016x}", 0xa1));
+    }
+    let verdict = |baseline: &Baseline| {
+        let policy = Policy {
+            baseline: Some(baseline.clone()),
+            ..Policy::default()
+        };
+        let verdict = policy.verdict(&found);
+        let accepted = found.iter().filter(|it| policy.accepted().covers(it));
+        assert_eq!(accepted.count(), verdict.known);
+        assert_eq!(verdict.unseen, [SAMPLE.lines().last().unwrap()]);
+        (verdict.known, verdict.failing, verdict.outdated)
+    };
+    let mut baseline = Baseline::read("tests/data/baseline-v1.txt".as_ref()).unwrap();
+    assert_eq!(verdict(&baseline), (2, 0, 1));
+    baseline.accept(&found[..1]);
+    assert_eq!(verdict(&baseline), (1, 1, 0));
+}

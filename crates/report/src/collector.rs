@@ -35,8 +35,14 @@ impl Collector {
                 *count = count.saturating_sub(inversion.count);
             }
         }
-        if filtered.disposition == Disposition::SuppressedDeadlock {
-            self.mark_incomplete(Incomplete::Deadlocked);
+        match filtered.disposition {
+            Disposition::SuppressedDeadlock => self.mark_incomplete(Incomplete::Deadlocked),
+            Disposition::Repeat => {
+                if let Some(&index) = self.indices.get(&finding.identity()) {
+                    self.findings[index].add_repeat(finding);
+                }
+            }
+            Disposition::New | Disposition::Suppressed | Disposition::Snapshot => {}
         }
         filtered.disposition
     }
@@ -47,7 +53,7 @@ impl Collector {
         let index = *self.indices.entry(finding.identity()).or_insert(next);
         self.recent.push(index);
         match self.findings.get_mut(index) {
-            Some(first) => first.count = first.count.saturating_add(finding.count),
+            Some(first) => first.merge(&finding),
             None => self.findings.push(finding),
         }
     }

@@ -1,5 +1,6 @@
 //! A finding with its addresses named: what results files hold and every format renders.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -82,6 +83,10 @@ pub struct Finding {
     pub kind: Kind,
     /// Sixteen hexadecimal digits that name the problem across builds.
     pub fingerprint: String,
+    /// For a problem inside a dependency, the fingerprint without the user's own frames. Older
+    /// baselines hold this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub former_fingerprint: Option<String>,
     /// The problem in one line.
     pub message: String,
     /// The events that make up the problem, latest first, and then those that give context.
@@ -119,6 +124,25 @@ pub struct Finding {
     /// How many processes reported it.
     #[serde(default = "once")]
     pub count: u64,
+    /// Further occurrences, with other callers or another global, which a suppression that covers
+    /// this one may not cover.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub repeats: Vec<Finding>,
+    /// If there were too many such occurrences to keep, the names that all the omitted ones have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub omitted_repeats: Option<Box<MatchedNames>>,
+}
+
+/// The names in a finding that suppressions are matched against.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MatchedNames {
+    /// The functions, files and modules of all frames, and the names and modules of globals.
+    pub all: BTreeSet<String>,
+    /// The functions, files and modules of the innermost frames, for `race_top` rules.
+    pub innermost: BTreeSet<String>,
+    /// The modules that called intercepted functions, for `called_from_lib` rules.
+    pub calling_modules: BTreeSet<String>,
 }
 
 /// Where a thread was when it did something.
@@ -153,6 +177,9 @@ pub struct Stack {
 pub struct Frame {
     /// The function's demangled name.
     pub function: Option<String>,
+    /// The name with return types, if the symbol has any. Those of C++ function templates do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<String>,
     /// The source file.
     pub file: Option<String>,
     /// The line, from 1.
@@ -324,6 +351,11 @@ impl Object {
 }
 
 impl Finding {
+    /// The fingerprints by which a baseline accepts it: its own, and then its former one.
+    pub fn fingerprints(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.fingerprint).chain(&self.former_fingerprint)
+    }
+
     /// The stacks with these indices. A results file may hold indices that name none.
     pub fn stacks_at(&self, indices: impl IntoIterator<Item = usize>) -> Vec<&Stack> {
         let stacks = indices.into_iter().map(|index| self.stacks.get(index));

@@ -1,5 +1,6 @@
 //! Names a problem in a way that outlasts the build. `docs/reports.md` specifies the hash; users
-//! keep fingerprints in their repositories, so a change here needs a new results version.
+//! keep fingerprints in their repositories, so whatever changes here, a finding must still carry the
+//! fingerprint that their baselines hold (see [`former`]).
 //!
 //! A site with a source line is described by that line alone and not by the memory it touched. One
 //! line can race on several variables and only the first is reported, so the variable would make
@@ -9,20 +10,42 @@ use std::hash::Hasher;
 
 use fnv::FnvHasher;
 
-use crate::identity::{Class, identifying_frames};
+use crate::dependency::is_in_package;
+use crate::identity::{Class, site_frames};
 use crate::names::{bare_function, file_name};
 use crate::source::SourceFile;
-use crate::{Finding, Frame, Memory};
+use crate::{Finding, Frame, Memory, Stack};
 
 /// The fingerprint of a finding, from its stacks and the source files that they name.
 pub fn of(finding: &Finding) -> String {
+    hash(finding, true)
+}
+
+/// The fingerprint without the user's own frames, if it is different: a site is in a dependency.
+pub fn former(finding: &Finding) -> Option<String> {
+    let mut stacks = finding.stacks.iter();
+    let former = (stacks.any(has_caller_field)).then(|| hash(finding, false));
+    former.filter(|former| *former != finding.fingerprint)
+}
+
+/// A site in a package that the user's code did not call has the field too, empty. Otherwise its
+/// fingerprint would be the former one of every other finding there, and would accept them all.
+fn has_caller_field(stack: &Stack) -> bool {
+    stack.own_caller().is_some() || stack.site().is_some_and(is_in_package)
+}
+
+fn hash(finding: &Finding, with_own_callers: bool) -> String {
     let variable = match finding.place.as_ref().map(|place| &place.memory) {
         Some(Memory::Global { name, .. }) => name.as_str(),
         _ => "",
     };
     let site = |stack| {
-        let frames = identifying_frames(stack).map(|frame| describe(frame, variable));
-        frames.collect::<Vec<_>>().join("\t")
+        let describe = |frame| describe(frame, variable);
+        let mut fields: Vec<_> = site_frames(stack).map(describe).collect();
+        if with_own_callers && has_caller_field(stack) {
+            fields.push(stack.own_caller().map(describe).unwrap_or_default());
+        }
+        fields.join("\t")
     };
     let event = |stack| match finding.class_of(stack) {
         Some(Class::Global(name)) => format!("{}\t{name}", site(stack)),

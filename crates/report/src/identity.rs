@@ -7,8 +7,9 @@ use crate::{Finding, Frame, Kind, Memory, Stack};
 /// The key by which a problem is reported once: its kind and its sites, in no order.
 ///
 /// It leaves out the threads, the callers, the memory and the direction of each access, so the
-/// read and the write of `x += 1` are one site. The site of an event on a lock includes the
-/// lock's class, and a cycle that repeats its sites is the same problem as the shorter one.
+/// read and the write of `x += 1` are one site. A site inside a dependency includes the
+/// [user's own frame](Stack::own_caller), and the site of an event on a lock includes the lock's
+/// class. A cycle that repeats its sites is the same problem as the shorter one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Identity {
     kind: Kind,
@@ -82,10 +83,11 @@ impl Finding {
     }
 
     fn site_of(&self, event: &Stack) -> Vec<Position> {
-        let mut site: Vec<_> = identifying_frames(event).map(position).collect();
+        let positions = |stack| site_frames(stack).chain(stack.own_caller()).map(position);
+        let mut site: Vec<_> = positions(event).collect();
         match self.class_of(event) {
             Some(Class::Global(name)) => site.push(Position::Global(name.into())),
-            Some(Class::AllocatedBy(stack)) => site.extend(identifying_frames(stack).map(position)),
+            Some(Class::AllocatedBy(stack)) => site.extend(positions(stack)),
             None => {}
         }
         site
@@ -101,9 +103,9 @@ impl Finding {
     }
 }
 
-/// The frames that identify an event: its site, and in a stripped module the caller too. There the
-/// site may be an interceptor, and all the races that go through `memcpy` would count as one.
-pub(crate) fn identifying_frames(stack: &Stack) -> impl Iterator<Item = &Frame> {
+/// The site of an event, and in a stripped module its caller too. There the site may be an
+/// interceptor, and all the races that go through `memcpy` would count as one.
+pub(crate) fn site_frames(stack: &Stack) -> impl Iterator<Item = &Frame> {
     let stripped = stack.site().is_some_and(|site| site.stripped);
     let from_site = stack.frames.iter().skip(stack.site_index());
     from_site.take(if stripped { 2 } else { 1 })

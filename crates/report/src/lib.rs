@@ -19,6 +19,8 @@ mod finding;
 // What makes two findings the same problem.
 mod names;
 
+mod dependency;
+
 mod source;
 
 mod identity;
@@ -51,7 +53,8 @@ pub mod journal;
 pub mod text;
 
 pub use finding::{
-    Edge, Excerpt, Finding, Frame, HeldLock, Kind, Memory, Object, Place, Stack, Thread, Waiter,
+    Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Stack,
+    Thread, Waiter,
 };
 pub use identity::Identity;
 pub use names::{bare_function, file_name};

@@ -45,7 +45,7 @@ pub struct Accepted {
 impl Accepted {
     /// Whether `finding` does not fail the run.
     pub fn covers(&self, finding: &Finding) -> bool {
-        let is_in_baseline = self.fingerprints.contains(&finding.fingerprint);
+        let is_in_baseline = (finding.fingerprints()).any(|it| self.fingerprints.contains(it));
         Standing::of(finding, is_in_baseline, &self.kinds) != Standing::Fails
     }
 

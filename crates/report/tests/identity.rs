@@ -165,3 +165,69 @@ fn main() {
     let after = finding(&edited, "-Cmetadata=two -Csymbol-mangling-version=v0");
     assert_eq!(after.fingerprint, before.fingerprint);
 }
+
+/// A program whose functions call `append`, which the debug information places in `folder`.
+fn with_dependency(folder: &str) -> Run {
+    let source = format!(
+        r#"void __tsan_event(const char *, const void *), append(const char *);
+int total;
+void note(const char *name) {{ append(name); }}
+void queue(const char *name) {{ append(name); }}
+int main(void) {{
+  note("note");
+  note("note_again");
+  queue("queue");
+}}
+#line 1 "{folder}/buffer.c"
+void append(const char *name) {{ __tsan_event(name, &total); }}
+"#
+    );
+    bank(&source, "-g")
+}
+
+#[test]
+fn a_site_in_a_dependency_includes_the_users_own_frame() {
+    let own = with_dependency("/app/registry/src/vendors");
+    let [note, queue] = ["note", "queue"].map(|name| race(&own, name, name));
+    assert_eq!(note.identity(), queue.identity());
+    assert_eq!(note.fingerprint, queue.fingerprint);
+    assert_eq!(note.former_fingerprint, None);
+    let without_callers = Some(note.fingerprint);
+
+    let mut fingerprints = BTreeSet::new();
+    for folder in [
+        "/cargo/registry/src/host-0123456789abcdef/buffer-1.0.0/src",
+        "/cargo/git/checkouts/buffer-0123456789abcdef/0123456",
+        "/app/vendor/buffer/src",
+        "/app/third_party/buffer",
+        "/app/build/_deps/buffer-src",
+    ] {
+        let run = with_dependency(folder);
+        let [note, again, queue] = ["note", "note_again", "queue"].map(|it| race(&run, it, it));
+        assert_eq!(note.identity(), again.identity(), "{folder}");
+        assert_ne!(note.identity(), queue.identity(), "{folder}");
+        assert_eq!(note.fingerprint, again.fingerprint, "{folder}");
+        assert_ne!(note.fingerprint, queue.fingerprint, "{folder}");
+        assert_eq!(note.former_fingerprint, without_callers, "{folder}");
+        assert_eq!(queue.former_fingerprint, without_callers, "{folder}");
+        fingerprints.insert(note.fingerprint);
+    }
+    assert_eq!(fingerprints.len(), 1);
+}
+
+#[test]
+fn a_race_wholly_inside_a_package_does_not_stand_for_those_that_the_user_calls() {
+    let run = with_dependency("/app/build/_deps/buffer-src");
+    let mut raw = run.race("note", "note");
+    if let Problem::DataRace {
+        access, earlier, ..
+    } = &mut raw.problem
+    {
+        // What is left is the hook and `append`.
+        access.event.stack.truncate(2);
+        earlier.event.stack.truncate(2);
+    }
+    let (inside, called) = (Resolver::new().resolve(&raw), race(&run, "note", "note"));
+    assert_eq!(inside.former_fingerprint, called.former_fingerprint);
+    assert!(called.fingerprints().all(|it| *it != inside.fingerprint));
+}

@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use cpp_demangle::DemangleOptions;
+
 /// Back-references let a short symbol stand for a name of exponential length.
 const MAX_NAME_BYTES: usize = 16 * 1024;
 
@@ -13,8 +15,17 @@ pub fn demangle(symbol: &str) -> String {
     let symbol = before(symbol, '@');
     rust(symbol).unwrap_or_else(|| {
         let symbol = before(symbol, '.');
-        cpp(symbol).unwrap_or_else(|| symbol.to_owned())
+        cpp(symbol, DemangleOptions::new().no_return_type()).unwrap_or_else(|| symbol.to_owned())
     })
+}
+
+/// The source name of a C++ symbol with the return types that [`demangle`] leaves out.
+pub fn signature(symbol: &str) -> Option<String> {
+    let symbol = before(symbol, '@');
+    if rust(symbol).is_some() {
+        return None;
+    }
+    cpp(before(symbol, '.'), DemangleOptions::new())
 }
 
 /// Whether `symbol` carries its scope, as those of C++ and Rust do.
@@ -57,12 +68,11 @@ fn rust(symbol: &str) -> Option<String> {
     Some(name.0)
 }
 
-fn cpp(symbol: &str) -> Option<String> {
+fn cpp(symbol: &str, options: DemangleOptions) -> Option<String> {
     // Without the prefix, a C name such as `i` or `f` would be read as a type.
     if !symbol.starts_with("_Z") {
         return None;
     }
-    let options = cpp_demangle::DemangleOptions::new().no_return_type();
     let mut name = Bounded::default();
     let parsed = cpp_demangle::Symbol::new(symbol).ok()?;
     parsed.structured_demangle(&mut name, &options).ok()?;
@@ -102,6 +112,14 @@ mod tests {
         ] {
             assert_eq!(demangle(symbol), name);
         }
+    }
+
+    #[test]
+    fn only_a_cpp_symbol_has_a_signature() {
+        let template = signature("_Z3addIiET_S0_.isra.0");
+        assert_eq!(template.as_deref(), Some("int add<int>(int)"));
+        assert_eq!(signature("_ZN4bank7deposit17h0123456789abcdefE"), None);
+        assert_eq!(signature("add"), None);
     }
 
     #[test]

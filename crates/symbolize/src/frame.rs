@@ -5,6 +5,8 @@
 pub struct Frame {
     /// The function's demangled name.
     pub function: Option<String>,
+    /// The name with return types, if the symbol has any. Those of C++ function templates do.
+    pub signature: Option<String>,
     /// The source file.
     pub file: Option<String>,
     /// The line, from 1.

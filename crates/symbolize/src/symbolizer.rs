@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use crate::demangle::{demangle, demangle_variable, is_mangled};
+use crate::demangle::{demangle, demangle_variable, is_mangled, signature};
 use crate::dwarf::DebugInfo;
 use crate::elf::Elf;
 use crate::symbols::Symbols;
@@ -146,10 +146,12 @@ impl Image {
             outermost.function = Some(symbol.clone());
         }
         frames.push(outermost);
-        for name in frames.iter_mut().filter_map(|it| it.function.as_mut()) {
+        for frame in &mut frames {
             // A bare name such as `call<lambda at a.cpp:3>` must keep its dots.
-            if !name.contains('<') {
-                *name = demangle(name);
+            if let Some(symbol) = frame.function.take_if(|name| !name.contains('<')) {
+                let name = demangle(&symbol);
+                frame.signature = signature(&symbol).filter(|signature| *signature != name);
+                frame.function = Some(name);
             }
         }
         Code {

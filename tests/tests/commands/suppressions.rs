@@ -121,3 +121,49 @@ fn bad_suppressions_stop_the_run_and_cannot_pass_the_gate() {
         }
     }
 }
+
+#[test]
+fn a_rule_given_to_the_gate_does_not_hide_another_caller_either() {
+    let sandbox = built();
+    sandbox
+        .sh("racewarden run --json results.json -- ./a.out")
+        .exits(66);
+    for (rule, left) in [
+        ("race:count_visit", "count_error"),
+        ("race:^visits$", "count_error"),
+        ("race:count_error", "count_visit"),
+    ] {
+        sandbox.write("one.supp", rule);
+        sandbox
+            .sh("racewarden gate --suppressions one.supp results.json")
+            .exits(66)
+            .prints(left);
+    }
+    sandbox.write("both.supp", "race:count_visit\nrace:^errors$");
+    sandbox
+        .sh("racewarden gate --suppressions both.supp results.json")
+        .ok();
+}
+
+#[test]
+fn a_rule_may_spell_a_cpp_function_as_either_thread_sanitizer_does() {
+    for compiler in compilers() {
+        let sandbox = Sandbox::new(compiler);
+        sandbox.sh("racewarden c++ -g cpp_names.cpp").quiet();
+        for (pattern, status) in [
+            ("^bump<int>(int&)$", 0),
+            ("^void bump<int>(int&)$", 0),
+            ("count(std::vector<int, std::allocator<int>> const&", 0),
+            ("std::allocator<int> > const&, std::array<int, 2ul>)", 0),
+            ("visit()::{lambda()#1}::operator()", 0),
+            ("visit()::'lambda'()::operator()", 0),
+            ("int bump<int>", 66),
+            ("visit()::'lambda0'()", 66),
+        ] {
+            sandbox.write("one.supp", &format!("race:{pattern}"));
+            sandbox
+                .sh("TSAN_OPTIONS=suppressions=one.supp ./a.out")
+                .exits(status);
+        }
+    }
+}

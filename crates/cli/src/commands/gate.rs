@@ -115,6 +115,7 @@ fn details(merged: &Merged, policy: &Policy, verdict: &Verdict) -> String {
             page += &format!("  and {} more\n", verdict.unseen.len() - UNSEEN_SHOWN);
         }
     }
+    page += &judging::outdated_baseline(verdict, colour);
     page + &text::closing(results, colour) + &text::summary(results, colour)
 }
 

@@ -234,6 +234,7 @@ pub fn conclude(results: &mut Results, policy: &Policy, has_run: bool) -> Verdic
 
     let colour = console::colour();
     console::print(&text::closing(results, colour));
+    console::print(&judging::outdated_baseline(&verdict, colour));
     if verdict.hides_deadlock {
         console::print(&text::warning(judging::HIDDEN_DEADLOCK, colour));
     }

@@ -31,6 +31,7 @@ impl Draft<'_> {
         let mut finding = Finding {
             kind,
             fingerprint: String::new(),
+            former_fingerprint: None,
             message,
             stacks: self.stacks,
             threads: self.threads,
@@ -44,9 +45,12 @@ impl Draft<'_> {
             replay: self.schedule.map(|it| it.token.clone()),
             notes: self.notes,
             count: 1,
+            repeats: Vec::new(),
+            omitted_repeats: None,
         };
         crate::rust::name_test(&mut finding, self.raw, |stack| self.names.frames(stack));
         finding.fingerprint = fingerprint::of(&finding);
+        finding.former_fingerprint = fingerprint::former(&finding);
         finding
     }
 }

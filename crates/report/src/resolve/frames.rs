@@ -68,6 +68,7 @@ pub fn of_call(symbolizer: &mut Symbolizer, module: Option<&Module>, call: u64) 
     let frames = code.frames.into_iter().zip(1..).map(|(frame, depth)| {
         let mut frame = Frame {
             function: frame.function,
+            signature: frame.signature,
             file: frame.file,
             line: frame.line,
             column: frame.column,

@@ -4,6 +4,7 @@
 mod doctest;
 mod frame;
 
+use crate::dependency::is_in_fetched_crate;
 use crate::raw::{RawFinding, RawStack, ThreadNumber};
 use crate::{Finding, Frame, Memory};
 use frame::{function, starts_with};
@@ -23,9 +24,6 @@ const THREAD_NAME_BYTES: usize = 15;
 /// Functions that rustc writes into the user's crates, without a source line of their own.
 const GENERATED_PREFIXES: [&str; 3] = ["__rust_try", "__rustc::", "__rust_alloc"];
 
-/// Where Cargo keeps the sources of dependencies. A folder for the registry or the repository follows.
-const DEPENDENCY_FOLDERS: [&str; 2] = ["/registry/src/", "/git/checkouts/"];
-
 /// The last part of a closure's name, in each of the two manglings.
 const CLOSURES: [&str; 2] = ["::{{closure}}", "::{closure#0}"];
 
@@ -38,29 +36,15 @@ fn test_closure(frames: &[Frame]) -> Option<(usize, &str)> {
     Some((index, path))
 }
 
-/// The path of a file from a registry, from its crate's folder on: `tokio-1.0.0/src/lib.rs`.
-pub(crate) fn in_registry(file: &str) -> Option<&str> {
-    let (_, rest) = file.split_once(DEPENDENCY_FOLDERS[0])?;
-    let (registry, path) = rest.split_once('/')?;
-    // Cargo ends the folder's name with a hash, which a project's own `registry` crate would not.
-    let (_, hash) = registry.rsplit_once('-')?;
-    (hash.len() == 16).then_some(path)
-}
-
-fn is_dependency(frame: &Frame) -> bool {
-    let file = frame.file.as_deref().unwrap_or("");
-    in_registry(file).is_some() || file.contains(DEPENDENCY_FOLDERS[1])
-}
-
 /// Marks further frames as a library's: those that the compiler wrote, and those of a dependency,
 /// such as a thread pool, that call the user's code. A dependency that made the access stays in view.
 pub(crate) fn mark_library(frames: &mut [Frame]) {
     mark_generated(frames);
     doctest::mark(frames);
-    let is_own = |frame: &Frame| !frame.library && !is_dependency(frame);
+    let is_own = |frame: &Frame| !frame.library && !is_in_fetched_crate(frame);
     let innermost_own = frames.iter().position(is_own).unwrap_or(frames.len());
     for frame in &mut frames[innermost_own..] {
-        frame.library |= is_dependency(frame);
+        frame.library |= is_in_fetched_crate(frame);
     }
 }
 
@@ -140,6 +124,7 @@ fn restore_thread_names(finding: &mut Finding) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dependency::in_registry;
 
     fn frames(functions: &[&str]) -> Vec<Frame> {
         let frame = |function: &&str| Frame {

@@ -1,11 +1,7 @@
 //! Whether a rule covers a finding.
-//!
-//! As in ThreadSanitizer, a pattern is tried on the function, file and module of each frame of the
-//! problem's own stacks, and on the name and module of its global. The stacks that allocated the
-//! memory or started the threads do not count, except that a leaked thread is known by its start.
 
 use super::rule::{Rule, Type};
-use crate::{Finding, Frame, Kind, Memory, Stack};
+use crate::{Finding, Kind, MatchedNames};
 
 impl Rule {
     /// Whether it is a `called_from_lib` rule.
@@ -20,28 +16,18 @@ impl Rule {
 
     /// Whether the rule suppresses `finding`.
     pub fn covers(&self, finding: &Finding) -> bool {
-        let fits = |name: &str| matches(&self.pattern, name);
-        let fits_frame = |frame: &Frame| {
-            let names = [&frame.function, &frame.file, &frame.module];
-            names.into_iter().flatten().any(|name| fits(name))
+        self.covers_names(finding.kind, &MatchedNames::of(finding))
+    }
+
+    /// Whether the rule suppresses every finding of this kind that has these names.
+    pub(super) fn covers_names(&self, kind: Kind, names: &MatchedNames) -> bool {
+        let names = match (self.applies_to, type_of(kind)) {
+            (Type::CalledFromLib, Some(_)) => &names.calling_modules,
+            (Type::RaceTop, Some(Type::Race)) => &names.innermost,
+            (wanted, Some(actual)) if wanted == actual => &names.all,
+            _ => return false,
         };
-        let holds = finding
-            .waiters
-            .iter()
-            .flat_map(|it| it.holds.iter().copied());
-        let mut stacks = finding.events().chain(finding.stacks_at(holds));
-        match (self.applies_to, type_of(finding.kind)) {
-            (_, None) => false,
-            (Type::CalledFromLib, _) => stacks.filter_map(calling_module).any(fits),
-            (Type::RaceTop, Some(Type::Race)) => stacks
-                .filter_map(|stack| stack.frames.first())
-                .any(fits_frame),
-            (wanted, Some(actual)) if wanted == actual => {
-                stacks.any(|stack| stack.frames.iter().any(fits_frame))
-                    || names_of_globals(finding).any(fits)
-            }
-            _ => false,
-        }
+        names.iter().any(|name| matches(&self.pattern, name))
     }
 }
 
@@ -56,32 +42,6 @@ fn type_of(kind: Kind) -> Option<Type> {
         Kind::SignalUnsafeCall => Type::Signal,
         Kind::ProgramFailure | Kind::Snapshot => return None,
     })
-}
-
-/// The module that called the intercepted function in which the event happened.
-fn calling_module(stack: &Stack) -> Option<&str> {
-    match &stack.frames[..] {
-        [intercepted, caller, ..] if intercepted.library && intercepted.offset.is_none() => {
-            caller.module.as_deref()
-        }
-        _ => None,
-    }
-}
-
-fn names_of_globals(finding: &Finding) -> impl Iterator<Item = &str> {
-    let objects = finding
-        .events()
-        .filter_map(|stack| stack.object.as_ref()?.place());
-    let names = finding
-        .place
-        .iter()
-        .chain(objects)
-        .flat_map(|place| match &place.memory {
-            Memory::Global { name, module, .. } => [Some(name), module.as_ref()],
-            Memory::Module { module, .. } => [None, Some(module)],
-            _ => [None, None],
-        });
-    names.flatten().map(String::as_str)
 }
 
 /// Whether `pattern` is found in `name`. `*` stands for any text, a leading `^` for the start of

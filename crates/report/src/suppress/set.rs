@@ -5,7 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::rule::{BUILT_IN, Rule};
-use crate::{Finding, Identity};
+use crate::{Finding, Identity, MatchedNames};
+
+const OMITTED_REPEATS: &str = "the suppressions cover the stacks shown here, but the problem had too \
+    many other callers or globals for the results to list, and no one rule names what those share; \
+    give the suppressions to the command that makes the results";
 
 /// The index of a rule in [`Suppressions`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,15 +69,45 @@ impl Suppressions {
 
     /// Whether a common rule or one of `own` suppresses the finding. Each that does counts as used.
     pub fn suppresses(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
+        let mut names = None;
         let mut is_suppressed = false;
         for &RuleId(index) in self.common.iter().chain(own) {
             let (rule, matched) = &mut self.rules[index];
-            if rule.covers(finding) {
+            let names = names.get_or_insert_with(|| MatchedNames::of(finding));
+            if rule.covers_names(finding.kind, names) {
                 matched.insert(finding.identity());
                 is_suppressed = true;
             }
         }
         is_suppressed
+    }
+
+    /// Applies the common rules to a finding from a results file. It is suppressed only if all its
+    /// repeats are, and otherwise the first occurrence that is left takes its place.
+    #[doc(hidden)]
+    pub fn apply_to_saved(&mut self, mut finding: Finding) -> Option<Finding> {
+        let mut repeats = std::mem::take(&mut finding.repeats);
+        repeats.retain(|repeat| !self.suppresses(repeat, &[]));
+        let omitted_repeats = finding.omitted_repeats.take().filter(|shared| {
+            let mut rules = self.common.iter().map(|id| &self.rules[id.0].0);
+            !rules.any(|rule| rule.covers_names(finding.kind, shared))
+        });
+        let count = finding.count;
+        if self.suppresses(&finding, &[]) {
+            if !repeats.is_empty() {
+                finding = repeats.remove(0);
+            } else if omitted_repeats.is_none() {
+                return None;
+            } else if !finding.notes.iter().any(|note| note == OMITTED_REPEATS) {
+                finding.notes.push(OMITTED_REPEATS.into());
+            }
+        }
+        Some(Finding {
+            count,
+            repeats,
+            omitted_repeats,
+            ..finding
+        })
     }
 
     /// How many distinct problems have been suppressed.

@@ -69,7 +69,7 @@ impl<'a> Words<'a> {
 
     /// `function (file:line)`, or whichever half is known.
     pub fn frame(&self, frame: &Frame) -> String {
-        let short = |it: String| crate::rust::in_registry(&it).map_or(it.clone(), Into::into);
+        let short = |it: String| crate::dependency::in_registry(&it).map_or(it.clone(), Into::into);
         match (function(frame), self.location(frame).map(short)) {
             (Some(function), Some(location)) => format!("{function} ({location})"),
             (Some(half), None) | (None, Some(half)) => half,

@@ -51,7 +51,7 @@ impl Tally {
             let index = self.indices.entry((finding.identity(), fingerprint));
             let index = *index.or_insert(all.findings.len());
             match all.findings.get_mut(index) {
-                Some(first) => first.count = first.count.saturating_add(finding.count),
+                Some(first) => first.merge(&finding),
                 None => all.findings.push(finding),
             }
         }
