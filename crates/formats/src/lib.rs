@@ -6,7 +6,7 @@
 
 #![forbid(unsafe_code)]
 
-// A module imports only those listed before it. The blank lines keep rustfmt from sorting them.
+// A module imports only those listed before it.
 
 // What the formats share.
 mod graph;

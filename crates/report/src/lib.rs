@@ -9,47 +9,35 @@
 
 #![forbid(unsafe_code)]
 
-// A module imports only those listed before it. The blank lines keep rustfmt from sorting them.
+// A module imports only those listed before it.
 
 // Findings, with addresses and with names.
 pub mod raw;
-
 mod finding;
 
 // What makes two findings the same problem.
 mod names;
-
 mod dependency;
-
 mod source;
-
 mod identity;
-
 mod fingerprint;
 
 // From addresses to names.
 mod rust;
-
 mod resolve;
-
 pub mod naming;
 
 // Which findings are reported, and which of those fail.
 pub mod suppress;
-
 #[doc(hidden)]
 pub mod filter;
-
 mod standing;
 
 // The findings of a whole run.
 pub mod results;
-
 #[doc(hidden)]
 pub mod collector;
-
 pub mod journal;
-
 pub mod text;
 
 pub use finding::{

@@ -19,15 +19,7 @@ use modules::Crate;
 
 /// Crates whose modules are not yet in order, with those in folders below them. `-- --ignored` checks
 /// them.
-const NOT_YET_CHECKED: &[&str] = &[
-    "crates/engine",
-    "crates/formats",
-    "crates/gate",
-    "crates/input",
-    "crates/report",
-    "crates/trace",
-    "runtime",
-];
+const NOT_YET_CHECKED: &[&str] = &["crates/engine", "crates/trace", "runtime"];
 
 /// The runtime's crates from the bottom up, each with the crates that it is the first to use. A layer
 /// may use the layers below it, and whatever they may.
