@@ -57,3 +57,24 @@ impl<T: Copy + PartialEq> BenignBytes<T> {
             && (0..WORD_BYTES).any(|byte| bytes.0 >> byte & 1 != 0 && is_declared(word + byte))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn declarations_merge_and_lapse_with_their_block() {
+        let mut benign = BenignBytes::new();
+        benign.declare(9..12, |_| 1);
+        benign.declare(11..13, |_| 1);
+        let covered = |benign: &BenignBytes<u8>, block| {
+            let is_covered = |byte: &u8| benign.covers(8, Bytes(1 << byte), |_| block);
+            (0..8).filter(is_covered).collect::<Vec<_>>()
+        };
+        assert_eq!(covered(&benign, 1), [1, 2, 3, 4]);
+        assert!(benign.covers(8, Bytes::ALL, |_| 1));
+        assert_eq!(covered(&benign, 2), []);
+        benign.declare(12..14, |_| 2);
+        assert_eq!(covered(&benign, 2), [4, 5]);
+    }
+}

@@ -34,21 +34,31 @@ pub struct Conflict<W = ()> {
     pub with: Earlier<W>,
 }
 
+impl<W: Ord> Conflict<W> {
+    /// Orders the conflicts that have one key.
+    fn rank(&self) -> (usize, Option<(&W, bool)>) {
+        match &self.with {
+            Earlier::Access(cell, place) => (self.address, Some((place, cell.is_atomic()))),
+            _ => (self.address, None),
+        }
+    }
+}
+
 /// The conflicts of the access being checked.
 ///
 /// A long range would give one for every word, so only the one with the lowest address is kept for
-/// each [`key`](Earlier::key). They are in the order of their keys, whichever order a store of cells
-/// meets them in.
+/// each [`key`](Earlier::key). A tie goes to the least `W`, and then to a plain access. They are in
+/// the order of their keys. So nothing depends on the order in which a store of cells meets them.
 #[derive(Debug)]
 pub struct Conflicts<W = ()>(Vec<Conflict<W>>);
 
 impl<W> Default for Conflicts<W> {
     fn default() -> Self {
-        Self::new()
+        Self(Vec::new())
     }
 }
 
-impl<W> Conflicts<W> {
+impl<W: Ord> Conflicts<W> {
     /// No conflicts.
     pub const fn new() -> Self {
         Self(Vec::new())
@@ -66,7 +76,7 @@ impl<W> Conflicts<W> {
         let found = (self.0).binary_search_by_key(&with.key(), |known| known.with.key());
         let conflict = Conflict { address, with };
         match found {
-            Ok(index) if address < self.0[index].address => self.0[index] = conflict,
+            Ok(index) if conflict.rank() < self.0[index].rank() => self.0[index] = conflict,
             Ok(_) => {}
             Err(index) => self.0.insert(index, conflict),
         }
@@ -138,5 +148,64 @@ impl Lifetime {
         };
         let written = cells.into_iter().fold(0, |all, cell| all | written(cell));
         access.bytes().0 & !written == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::Timestamp;
+    use crate::{Bytes, ThreadClocks};
+    use AccessKind::{AtomicWrite, Read, Write};
+
+    fn epoch(thread: u16) -> Epoch {
+        Epoch::new(ThreadId(thread), Timestamp(1))
+    }
+
+    fn cell(thread: u16, kind: AccessKind, bytes: u8) -> Cell {
+        Cell::new(epoch(thread), kind, Bytes(bytes))
+    }
+
+    #[test]
+    fn the_conflicts_kept_do_not_depend_on_the_order_in_which_they_are_met() {
+        let mut races = [
+            (8, cell(2, Write, 1)),
+            (0, cell(2, AtomicWrite, 4)),
+            (0, cell(2, Write, 4)),
+            (8, cell(2, Read, 2)),
+            (16, cell(1, Write, 1)),
+        ];
+        let expected = [(16, races[4].1), (9, races[3].1), (2, races[2].1)];
+        for _ in 0..races.len() {
+            races.rotate_left(1);
+            let mut conflicts = Conflicts::new();
+            for (word, earlier) in races {
+                conflicts.note_race(word, cell(3, Write, u8::MAX), earlier, ());
+            }
+            let kept = conflicts.drain().map(|it| (it.address, it.with));
+            assert!(kept.eq(expected.map(|(address, it)| (address, Earlier::Access(it, ())))));
+        }
+    }
+
+    #[test]
+    fn an_access_must_come_after_the_allocation_and_before_the_free() {
+        let thread = ThreadClocks::new(epoch(1));
+        let check = |lifetime: Lifetime| lifetime.check::<()>(thread.clock());
+        assert_eq!(check(Lifetime::UNCHECKED), None);
+        assert_eq!(check(Lifetime::since(epoch(1))), None);
+        assert_eq!(check(Lifetime::since(epoch(2))), Some(Earlier::Allocation));
+        assert_eq!(check(Lifetime::FREED), Some(Earlier::Free));
+    }
+
+    #[test]
+    fn only_plain_writes_of_all_its_bytes_spare_an_access_that_check() {
+        let is_checked = |kind| {
+            let cells = [cell(1, Write, 1), cell(1, kind, 2)];
+            Lifetime::is_checked_by(cells, cell(2, Read, 3))
+        };
+        assert_eq!(
+            [Write, AtomicWrite, Read].map(is_checked),
+            [true, false, false]
+        );
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Two accesses race if they touch the same byte, at least one writes, at least one is not atomic,
 //! and neither happens before the other (C++20 [intro.races]). Happens-before is tracked with
-//! vector clocks, and an access is remembered by its epoch (its thread and timestamp) alone, as in Flanagan and
-//! Freund, "FastTrack" (PLDI 2009).
+//! vector clocks, and an access is remembered by its epoch (its thread and timestamp) alone, as in
+//! Flanagan and Freund, "FastTrack" (PLDI 2009).
 //!
 //! The engine is exact for the one execution that it is shown. What another schedule might have
 //! done is the business of [`lock_order`] and [`lockset`]; [`wait_for`] finds a deadlock that is real.

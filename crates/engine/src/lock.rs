@@ -29,7 +29,7 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Whoever has seen this epoch learns nothing by locking.
+    /// Locking changes nothing for a thread that this epoch happens before.
     #[inline]
     pub fn release_epoch(&self) -> Epoch {
         match &self.by_readers {

@@ -33,7 +33,7 @@ pub enum LockKind {
     /// The program implements it, and its holder may end.
     Annotated,
     /// It is known from a trace, which may leave out a wait on a monitor. Exclusive holds can then
-    /// overlap, and none is revoked.
+    /// overlap without revoking each other. Only a thread's outermost acquisition orders anything.
     Traced,
 }
 

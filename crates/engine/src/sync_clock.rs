@@ -8,7 +8,7 @@ use crate::time::{Epoch, Group, VectorClock, raise};
 ///
 /// A thread's timestamp rises after each release, so whoever has seen the epoch of a release has seen
 /// the whole clock of it. When one release covers all the others, its epoch is kept as the
-/// *release epoch*, and an acquire that can learn nothing is one comparison.
+/// *release epoch*, and an acquire that would change nothing is one comparison.
 #[derive(Clone, Debug, Default)]
 pub struct SyncClock {
     release_epoch: Epoch,
@@ -25,7 +25,7 @@ pub(crate) struct Snapshot<'a> {
 }
 
 impl SyncClock {
-    /// Whoever has seen this epoch learns nothing by acquiring.
+    /// An acquire changes nothing for a thread that this epoch happens before.
     #[inline]
     pub fn release_epoch(&self) -> Epoch {
         self.release_epoch

@@ -85,7 +85,8 @@ impl Flags {
     pub const PASSES_LOCK: Self = Self(1 << 2);
     /// A release is a store, which ends the earlier release sequences.
     pub const REPLACES: Self = Self(1 << 3);
-    /// A lock orders nothing, since it is made of atomics that are events too.
+    /// A lock or an arrival at a barrier orders nothing. Its thread ignores synchronisation, or the
+    /// lock is made of atomics that are events too.
     pub const UNORDERED: Self = Self(1 << 4);
     /// A lock makes readers wait for waiting writers.
     pub const WRITERS_FIRST: Self = Self(1 << 5);
@@ -217,7 +218,7 @@ ops! {
     Reset "reset" Variable,
     /// Keeps a lock in another mode.
     Convert "convert" Lock,
-    /// Finds that it no longer holds a lock.
+    /// Finds that its hold of a lock has been revoked.
     Disown "disown" Lock,
     /// Allocates a heap block.
     Allocate "allocate" Bytes,

@@ -139,7 +139,7 @@ impl Player<'_> {
             finding.access_size = finding.access_size.filter(|_| !is_named);
             self.findings.add(finding);
         }
-        for warning in std::mem::take(&mut reports.warnings) {
+        for warning in self.replay.take_warnings() {
             self.findings.warn(warning.into());
         }
     }

@@ -7,16 +7,18 @@
 
 #![deny(unsafe_code)]
 
-mod analysis;
-mod convert;
-mod error;
-mod findings;
+// A module imports only those listed before it.
+
 pub mod limits;
-mod names;
+mod error;
 mod processor;
+mod table;
+mod names;
 mod read;
 mod replay;
-mod table;
+mod findings;
+mod analysis;
+mod convert;
 
 pub use analysis::{Analysis, Options};
 pub use convert::{Converted, convert};

@@ -19,7 +19,7 @@ use modules::Crate;
 
 /// Crates whose modules are not yet in order, with those in folders below them. `-- --ignored` checks
 /// them.
-const NOT_YET_CHECKED: &[&str] = &["crates/engine", "crates/trace", "runtime"];
+const NOT_YET_CHECKED: &[&str] = &["runtime"];
 
 /// The runtime's crates from the bottom up, each with the crates that it is the first to use. A layer
 /// may use the layers below it, and whatever they may.
@@ -35,7 +35,7 @@ const RUNTIME_LAYERS: [(&str, &[&str]); 5] = [
 ];
 
 /// The crates with a top-level module within which there may be no cycle either. `*` is each of them.
-const CHECKED_WITHIN: [(&str, &str); 2] = [("crates/report", "*"), ("crates/trace", "replay")];
+const CHECKED_WITHIN: [(&str, &str); 2] = [("crates/report", "*"), ("crates/trace", "*")];
 
 fn is_runtime(package: &str) -> bool {
     Path::new(package).starts_with("runtime")

@@ -157,7 +157,8 @@ pub struct LockOrder<S> {
     deferred: Vec<(NodeId, Witness)>,
     /// The locks that have ended meanwhile, and when.
     ended: FxHashMap<LockId, u64>,
-    /// See [`mark_unjoined`](Self::mark_unjoined). Those without a dependency go when there are `most_unjoined`.
+    /// See [`mark_unjoined`](Self::mark_unjoined). Those without a dependency go when there are
+    /// `most_unjoined`.
     unjoined: FxHashSet<Epoch>,
     most_unjoined: usize,
     credit: usize,

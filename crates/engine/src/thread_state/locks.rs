@@ -84,7 +84,7 @@ impl<S: Copy + Default> ThreadState<S> {
             && !(mode == LockMode::Shared && sync.lock.is_shared())
             && self.held.position(|own| own.excludes(&held)).is_some();
         let orders = request.kind != LockKind::Rust && !self.ignores_sync();
-        if orders {
+        if orders && !(is_recursive && self.is_inside_traced(request.kind, lock)) {
             sync.lock_clocks().lock(&mut self.clocks, mode);
         }
         let revokes = sync.lock.add_hold(self.holder(&held), request);
@@ -141,8 +141,8 @@ impl<S: Copy + Default> ThreadState<S> {
     /// Gives up the hold at `index`, whose lock has the state `sync`. If the thread `hands_over`,
     /// what it has done happens before the lock's next holder.
     ///
-    /// The inner unlock of a recursive lock hands over too: it may be the last one, if an earlier
-    /// unlock went unseen.
+    /// The inner unlock of a recursive lock hands over too, unless the lock is traced: it may be
+    /// the last one, if an earlier unlock went unseen.
     ///
     /// # Panics
     ///
@@ -169,7 +169,10 @@ impl<S: Copy + Default> ThreadState<S> {
         sync: &mut SyncState<S, X>,
         mode: LockMode,
     ) -> bool {
-        sync.lock.remove_hold(true);
+        // The caller chooses which of a traced lock's overlapping holds to revoke.
+        if sync.lock.kind() != LockKind::Traced {
+            sync.lock.remove_hold(true);
+        }
         self.release_lock(sync, mode, true)
     }
 
@@ -181,13 +184,26 @@ impl<S: Copy + Default> ThreadState<S> {
         hands_over: bool,
     ) -> bool {
         let orders = hands_over && !self.ignores_sync();
-        if orders {
+        let is_inner = sync.lock.is_held()
+            && mode == LockMode::Exclusive
+            && self.is_inside_traced(sync.lock.kind(), sync.lock.id());
+        if orders && is_inner {
+            self.clocks.tick();
+        } else if orders {
             sync.lock_clocks().unlock(&mut self.clocks, mode);
         }
         if self.lockset.is_some() {
             self.leave_monitor(sync);
         }
         orders
+    }
+
+    /// Whether the thread has a traced lock to itself. The research formats count only the
+    /// outermost of its acquisitions.
+    #[inline(always)]
+    fn is_inside_traced(&self, kind: LockKind, lock: LockId) -> bool {
+        let is_outer = |own: &Held<S>| own.lock == lock && own.mode == LockMode::Exclusive;
+        kind == LockKind::Traced && self.held.position(is_outer).is_some()
     }
 
     /// The thread ends, and still has the hold at `index`.

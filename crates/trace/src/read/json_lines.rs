@@ -11,8 +11,9 @@ use racewarden_recording::{Event, Flags, Note, Op, Operand};
 use serde::Deserialize;
 use serde::de::{self, IgnoredAny};
 
+use super::batch::Batch;
+use super::extent::{check_extent, size_field};
 use super::lines::Syntax;
-use super::{Batch, check_extent};
 use crate::error::quoted;
 use crate::names::{Names, Space};
 
@@ -23,16 +24,6 @@ pub(crate) const ORDERS: [(&str, Order); 5] = [
     ("acq_rel", Order::AcqRel),
     ("seq_cst", Order::SeqCst),
 ];
-
-/// The field that holds the event's `size`.
-pub(crate) fn size_field(op: Op) -> Option<&'static str> {
-    match op {
-        Op::Channel => Some("capacity"),
-        Op::Arrive => Some("parties"),
-        Op::Descriptor => Some("number"),
-        _ => (op.operand() == Operand::Bytes).then_some("size"),
-    }
-}
 
 /// The value of a field.
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! What the text formats share: lines as people save them.
 
+use super::batch::{Batch, Progress, Reader};
 use super::bytes::Input;
-use super::{Batch, Progress, Reader};
 use crate::error::{Error, Position};
 use crate::limits::LINE_BYTES;
 use crate::names::Names;

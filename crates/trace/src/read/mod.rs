@@ -1,100 +1,30 @@
 //! Turns a trace of any format into batches of events.
 
+// A module imports only those listed before it.
+
 mod bytes;
-mod json_lines;
+mod batch;
+mod extent;
 mod lines;
-mod rapid_bin;
-mod recording;
-mod road_runner;
+mod json_lines;
 mod std_quick;
 mod std_text;
+mod road_runner;
+mod rapid_bin;
+mod recording;
 
 use std::io::Read;
-use std::ops::Range;
 
-use racewarden_recording::{Event, MOST_ACCESS_BYTES, Note, Op, Operand, blocks};
+use racewarden_recording::{Event, Note, blocks};
 
-use crate::error::{Error, Position};
+use crate::error::Error;
 use crate::limits;
-use crate::names::{NAMED, Names, Space};
-use crate::table::Key;
+use crate::names::Names;
+use batch::{Batch, Progress, Reader};
 use bytes::Input;
-pub(crate) use json_lines::{ORDERS, size_field};
+pub(crate) use extent::size_field;
+pub(crate) use json_lines::ORDERS;
 use lines::Text;
-
-/// How many events a batch holds at most.
-const BATCH_EVENTS: usize = 256;
-
-/// Some events, and then perhaps a note.
-#[derive(Default)]
-pub(crate) struct Batch {
-    pub events: Vec<Event>,
-    /// The line or offset of each event.
-    positions: Vec<u64>,
-    /// The events whose variables have yet to be looked up: each one's index and key, and where its
-    /// name lies in `long_names`.
-    unnamed: Vec<(usize, Key, Range<usize>)>,
-    long_names: Vec<u8>,
-    pub note: Option<Note>,
-    note_position: u64,
-}
-
-impl Batch {
-    #[inline(always)]
-    fn has_room(&self) -> bool {
-        self.events.len() < BATCH_EVENTS
-            && self.note.is_none()
-            && self.long_names.len() < limits::LINE_BYTES
-    }
-
-    #[inline(always)]
-    fn push(&mut self, event: Event, position: u64) {
-        self.events.push(event);
-        self.positions.push(position);
-    }
-
-    /// Gives the next event the variable called `name`. A short `key` needs none.
-    #[inline(always)]
-    fn name_next(&mut self, key: Key, name: &[u8], names: &Names) {
-        names.spaces[Space::Variables as usize].fetch(key);
-        let start = self.long_names.len();
-        if key.is_long() {
-            self.long_names.extend(name);
-        }
-        (self.unnamed).push((self.events.len(), key, start..self.long_names.len()));
-    }
-
-    /// Looks the variables up, now that their slots have been loaded.
-    fn look_up(&mut self, names: &mut Names) {
-        let table = &mut names.spaces[Space::Variables as usize];
-        for (index, key, name) in self.unnamed.drain(..) {
-            let number = table.number_by_key(key, &self.long_names[name]);
-            self.events[index].target = Space::Variables.address(number as u64);
-        }
-        self.long_names.clear();
-    }
-
-    fn end_with(&mut self, note: Note, position: u64) {
-        (self.note, self.note_position) = (Some(note), position);
-    }
-}
-
-/// Where a reader has got to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Progress {
-    More,
-    Complete,
-    Truncated,
-}
-
-trait Reader {
-    /// Adds to an empty batch. After an error, the batch holds the events before it.
-    fn fill(&mut self, batch: &mut Batch, names: &mut Names) -> Result<Progress, Error>;
-
-    fn position(&self, number: u64) -> Position {
-        Position::Offset(number)
-    }
-}
 
 /// What is done with a trace.
 pub(crate) trait Consumer {
@@ -180,37 +110,4 @@ fn open<'a>(mut input: Input<'a>, names: &mut Names) -> Result<Box<dyn Reader + 
     } else {
         Box::new(Text::new(input, road_runner::RoadRunner::default()))
     })
-}
-
-/// Refuses an event whose address or size is past a limit.
-#[inline(always)]
-fn check_extent(event: &Event) -> Result<(), String> {
-    let (least, most) = match (event.op, event.op.operand()) {
-        (Op::Read | Op::Write | Op::Load | Op::Store | Op::Rmw, _) => (1, MOST_ACCESS_BYTES),
-        (_, Operand::Bytes) => (0, limits::REGION_BYTES),
-        (Op::Arrive, _) => (1, limits::CAPACITY),
-        _ => (0, limits::CAPACITY),
-    };
-    if !(least..=most).contains(&event.size) {
-        return Err(out_of_range(event.op, event.size, least, most));
-    }
-    // The last addresses are left out so that the end of a word or page is an address too.
-    let end = event
-        .target
-        .saturating_add(event.size + u64::from(event.slack));
-    if end > u64::MAX - 4096 || event.target < NAMED.end && end >= NAMED.start {
-        return Err(reserved(event.target));
-    }
-    Ok(())
-}
-
-#[cold]
-fn out_of_range(op: Op, size: u64, least: u64, most: u64) -> String {
-    let field = size_field(op).unwrap_or("size");
-    format!("`{field}` is {size}, and the limits are {least} and {most}")
-}
-
-#[cold]
-fn reserved(address: u64) -> String {
-    format!("the address {address:#x} is reserved")
 }

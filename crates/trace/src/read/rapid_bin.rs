@@ -3,8 +3,8 @@
 use racewarden_engine::WORD_BYTES;
 use racewarden_recording::{Event, Op, Operand};
 
+use super::batch::{BATCH_EVENTS, Batch, Progress, Reader};
 use super::bytes::Input;
-use super::{BATCH_EVENTS, Batch, Progress, Reader};
 use crate::error::{Error, Position};
 use crate::names::{Names, Space};
 

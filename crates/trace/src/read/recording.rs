@@ -4,8 +4,9 @@ use racewarden_recording::blocks::{self, Chain, HEADER_BYTES, Header};
 use racewarden_recording::{Decoder, Event, Note, Operand, Record};
 use rustc_hash::FxHashMap;
 
+use super::batch::{BATCH_EVENTS, Batch, Progress, Reader};
 use super::bytes::Input;
-use super::{BATCH_EVENTS, Batch, Progress, Reader, check_extent};
+use super::extent::check_extent;
 use crate::error::{Error, Position};
 use crate::names::Names;
 

@@ -6,7 +6,7 @@
 use racewarden_engine::{Order, WORD_BYTES};
 use racewarden_recording::{Event, Op, Operand};
 
-use super::Batch;
+use super::batch::Batch;
 use super::lines::{Syntax, trim};
 use crate::error::{Error, Position, quoted};
 use crate::names::{Names, Space};

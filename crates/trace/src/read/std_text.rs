@@ -4,8 +4,9 @@ use racewarden_engine::WORD_BYTES;
 use racewarden_recording::{Event, Note, Op, Operand};
 use rustc_hash::FxHashMap;
 
+use super::batch::Batch;
 use super::lines::{Syntax, trim};
-use super::{Batch, std_quick};
+use super::std_quick;
 use crate::error::quoted;
 use crate::names::{Names, Space};
 use crate::table::Key;

@@ -1,22 +1,16 @@
 //! The heap blocks, the threads' stacks and the descriptors of a recorded process.
 //!
-//! Allocating counts as a write to the block, and so does freeing. A freed block is kept until its
-//! addresses are used again.
+//! A freed block is kept until its addresses are used again.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use racewarden_engine::VectorClock;
-use racewarden_engine::time::Epoch;
-use racewarden_recording::{Event, Flags, Op};
+use racewarden_engine::Lifetime;
+use racewarden_recording::Event;
 
-use super::Replay;
-use super::memory::Earlier;
-use crate::names::Names;
-
-/// An allocation or a release: who, and where.
+/// Who allocated or freed a block or opened a descriptor, and where.
 #[derive(Clone, Copy)]
-pub(super) struct Deed {
+pub(super) struct HeapEvent {
     pub thread: u32,
     pub at: u32,
 }
@@ -26,27 +20,37 @@ pub(super) struct Block {
     pub address: u64,
     pub size: u64,
     end: u64,
-    /// What an access must come after.
-    birth: Epoch,
-    pub allocated: Deed,
-    pub freed: Option<Deed>,
+    /// How many allocations came before its own.
+    serial: u64,
+    pub lifetime: Lifetime,
+    pub allocated: HeapEvent,
+    pub freed: Option<HeapEvent>,
+}
+
+impl Block {
+    /// Its bytes, with those past its size that belong to it.
+    pub(super) fn bytes(&self) -> Range<u64> {
+        self.address..self.end
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Heap {
     blocks: BTreeMap<u64, Block>,
+    allocations: u64,
     /// The end and the owner of each, by its start.
     stacks: BTreeMap<u64, (u64, u32)>,
     /// The number and the opening of each, by the address that stands for it.
-    pub descriptors: BTreeMap<u64, (i32, Option<Deed>)>,
+    pub descriptors: BTreeMap<u64, (i32, Option<HeapEvent>)>,
 }
 
-fn extent(event: &Event) -> Range<u64> {
+/// The bytes of an event, with a block's slack.
+pub(super) fn extent(event: &Event) -> Range<u64> {
     event.target..event.target + event.size + u64::from(event.slack)
 }
 
-fn deed(event: &Event) -> Deed {
-    Deed {
+fn heap_event(event: &Event) -> HeapEvent {
+    HeapEvent {
         thread: event.thread,
         at: event.at,
     }
@@ -63,12 +67,41 @@ impl Heap {
         (address < block.end).then_some(block)
     }
 
-    /// What stands against an access to `address` by a thread at `clock`.
-    pub(super) fn fault(&self, address: u64, clock: &VectorClock) -> Option<Earlier> {
-        match self.holding(address)? {
-            Block { freed: Some(_), .. } => Some(Earlier::Free),
-            block => (!block.birth.happens_before(clock)).then_some(Earlier::Allocation),
+    pub(super) fn starting_at(&self, address: u64) -> Option<&Block> {
+        self.blocks.get(&address)
+    }
+
+    /// A number that tells the block at `address` from every other, earlier or later.
+    pub(super) fn serial_at(&self, address: u64) -> Option<u64> {
+        self.holding(address).map(|block| block.serial)
+    }
+
+    pub(super) fn allocate(&mut self, event: &Event, lifetime: Lifetime) {
+        let bytes = extent(event);
+        self.drop_blocks(bytes.clone(), |_| true);
+        let block = Block {
+            address: bytes.start,
+            size: event.size,
+            end: bytes.end,
+            serial: self.allocations,
+            lifetime,
+            allocated: heap_event(event),
+            freed: None,
+        };
+        self.allocations += 1;
+        self.blocks.insert(bytes.start, block);
+    }
+
+    pub(super) fn free(&mut self, event: &Event) {
+        if let Some(block) = self.blocks.get_mut(&event.target) {
+            (block.lifetime, block.freed) = (Lifetime::FREED, Some(heap_event(event)));
         }
+    }
+
+    /// A block that is in use stays, as when it becomes a thread's stack.
+    pub(super) fn unmap(&mut self, bytes: Range<u64>) {
+        self.drop_blocks(bytes.clone(), |it| it.freed.is_some());
+        (self.stacks.extract_if(bytes, |_, _| true)).for_each(drop);
     }
 
     pub(super) fn add_stack(&mut self, event: &Event) {
@@ -78,7 +111,7 @@ impl Heap {
     }
 
     pub(super) fn add_descriptor(&mut self, event: &Event) {
-        let opened = (event.thread != Event::NOBODY).then(|| deed(event));
+        let opened = (event.thread != Event::NOBODY).then(|| heap_event(event));
         (self.descriptors).insert(event.target, (event.size as i32, opened));
     }
 
@@ -93,66 +126,5 @@ impl Heap {
             .holding(bytes.start)
             .map_or(bytes.start, |it| it.address);
         (self.blocks.extract_if(start..bytes.end, |_, it| test(it))).for_each(drop);
-    }
-}
-
-impl Replay {
-    /// The thread's stamp, if the event counts as its write.
-    fn write_stamp(&mut self, event: &Event) -> Option<Epoch> {
-        let actor = self.threads.find(event.thread)?;
-        let stamp = (!event.flags.has(Flags::UNCHECKED)).then(|| actor.clocks.epoch())?;
-        // Freeing leaves nothing behind that bears the stamp.
-        if event.op == Op::Allocate {
-            actor.last_access = stamp;
-        }
-        Some(stamp)
-    }
-
-    pub(super) fn allocate(&mut self, event: &Event, names: &Names) {
-        let bytes = extent(event);
-        self.wipe(bytes.clone(), event, false, names);
-        self.heap.drop_blocks(bytes.clone(), |_| true);
-        if let Some(benign) = &mut self.memory.benign {
-            benign.clear(bytes.clone(), |_, _| {});
-        }
-        let block = Block {
-            address: bytes.start,
-            size: event.size,
-            end: bytes.end,
-            birth: self.write_stamp(event).unwrap_or(Epoch::ORIGIN),
-            allocated: deed(event),
-            freed: None,
-        };
-        self.heap.blocks.insert(bytes.start, block);
-    }
-
-    pub(super) fn free(&mut self, event: &Event, names: &Names) {
-        let Some(&block) = self.heap.blocks.get(&event.target) else {
-            return self.unmap(event, names);
-        };
-        if block.freed.is_some() {
-            return self.report_double_free(event, &block, names);
-        }
-        let writes = self.write_stamp(event).is_some();
-        self.wipe(block.address..block.end, event, writes, names);
-        if writes && self.memory.conflicts.is_empty() {
-            let clock = self.threads.actor(event.thread).clocks.clock();
-            let fault = self.heap.fault(block.address, clock);
-            (self.memory.conflicts).extend(fault.map(|fault| (block.address, fault)));
-        }
-        self.report_conflicts(event, names);
-        let freed = Some(deed(event));
-        (self.heap.blocks).insert(block.address, Block { freed, ..block });
-    }
-
-    /// A block that is in use stays, as when it becomes a thread's stack.
-    pub(super) fn unmap(&mut self, event: &Event, names: &Names) {
-        let bytes = extent(event);
-        let writes = event.op != Op::Forget && self.write_stamp(event).is_some();
-        self.wipe(bytes.clone(), event, writes, names);
-        self.report_conflicts(event, names);
-        self.heap
-            .drop_blocks(bytes.clone(), |it| it.freed.is_some());
-        (self.heap.stacks.extract_if(bytes, |_, _| true)).for_each(drop);
     }
 }

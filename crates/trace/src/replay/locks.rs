@@ -1,286 +1,221 @@
-//! Who holds which lock, and what follows for lock order and deadlock.
+//! The events of locks, and what follows for lock order and deadlock.
 //!
-//! No use of a lock is a fault here. A Java trace leaves out its waits, so it shows a lock taken that
+//! No use of a lock is a misuse here. A Java trace leaves out its waits, so it shows a lock taken that
 //! another thread holds, and Go lets one thread unlock for another.
 
-use std::num::NonZeroU32;
+use std::ops::Range;
 
-use indexmap::IndexSet;
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
-use racewarden_engine::{HeldLock, HeldLocks, LoadOrder, LockMode, StoreOrder, SyncClock};
+use racewarden_engine::{Held, LockKind, LockRequest, LockSite};
 use racewarden_recording::{Event, Flags, Op};
-use rustc_hash::FxBuildHasher;
 
-use super::Replay;
+use super::process::Process;
+use super::reports::Reports;
 use super::threads::Pause;
 use crate::names::Names;
 
-/// Where a lock lies, and where it was taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct LockSite {
-    pub address: u64,
-    pub at: u32,
-}
-
-pub(super) type Held = HeldLock<LockSite>;
-
-/// One more than the index of a list's last node. With no 0 among its values, a word's past needs no
-/// room for a tag.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct LockList(NonZeroU32);
-
-impl LockList {
-    pub(super) const UNKNOWN: Self = Self(NonZeroU32::MAX);
-    const EMPTY: Self = Self(NonZeroU32::new(u32::MAX - 1).unwrap());
-
-    fn ending_at(index: usize) -> Self {
-        Self(NonZeroU32::MIN.saturating_add(index as u32))
+fn site_of(event: &Event) -> LockSite<u32> {
+    LockSite {
+        address: event.target as usize,
+        stack: event.at,
     }
 }
 
-impl Default for LockList {
-    fn default() -> Self {
-        Self::UNKNOWN
+/// The locks of a recorded process follow the rules that they did in its run.
+#[inline(always)]
+fn kind_of(address: u64, flags: Flags, names: &Names) -> LockKind {
+    match flags.has(Flags::UNORDERED) {
+        true => LockKind::Rust,
+        false if names.is_variable(address) => LockKind::Traced,
+        false => LockKind::Posix,
     }
 }
 
-/// The lists of locks that accesses were made under, as a tree. They only serve reports, so past the
-/// limits a list is simply unknown.
-#[derive(Default)]
-pub(super) struct LockLists(IndexSet<(LockList, u64, LockMode), FxBuildHasher>);
+#[inline(never)]
+pub(super) fn lock(process: &mut Process, reports: &mut Reports, event: &Event, names: &Names) {
+    let request = LockRequest {
+        mode: event.mode(),
+        waits: event.op != Op::TryLock,
+        precedence: match event.flags.has(Flags::WRITERS_FIRST) {
+            true => Precedence::Writers,
+            false => Precedence::Readers,
+        },
+        kind: kind_of(event.target, event.flags, names),
+    };
+    take(
+        process,
+        reports,
+        event.thread,
+        site_of(event),
+        request,
+        names,
+    );
+}
 
-impl LockLists {
-    const MOST_NODES: usize = 1 << 18;
-    const LONGEST: usize = 64;
-
-    #[inline(never)]
-    pub(super) fn intern(&mut self, holds: &HeldLocks<LockSite>) -> LockList {
-        if holds.len() > Self::LONGEST {
-            return LockList::UNKNOWN;
-        }
-        let mut list = LockList::EMPTY;
-        for hold in holds.iter() {
-            let node = (list, hold.site.address, hold.mode);
-            list = LockList::ending_at(match self.0.get_index_of(&node) {
-                Some(index) => index,
-                None if self.0.len() < Self::MOST_NODES => self.0.insert_full(node).0,
-                None => return LockList::UNKNOWN,
-            });
-        }
-        list
-    }
-
-    /// The locks in the order taken.
-    pub(super) fn get(&self, list: LockList) -> Option<Vec<(u64, LockMode)>> {
-        let node = |list: LockList| self.0.get_index(list.0.get() as usize - 1);
-        let nodes = std::iter::successors(node(list), |child| node(child.0));
-        let mut locks: Vec<_> = nodes.map(|node| (node.1, node.2)).collect();
-        locks.reverse();
-        (list != LockList::UNKNOWN).then_some(locks)
+#[inline(always)]
+fn take(
+    process: &mut Process,
+    reports: &mut Reports,
+    thread: u32,
+    site: LockSite<u32>,
+    mut request: LockRequest,
+    names: &Names,
+) {
+    request.waits &= process.graph.is_some();
+    let sync = process.objects.at(site.address as u64);
+    let (state, id) = (process.threads.get(thread).change_locks(), sync.lock.id());
+    let acquired = state.lock(sync, site, request, || id);
+    let found = state.hold(acquired, |new| Some(new.add_to(process.graph.as_mut()?)));
+    if let Some(Some(found)) = found {
+        reports.cycles(process, found, names);
     }
 }
 
-fn index_of(holds: &HeldLocks<LockSite>, address: u64) -> Option<usize> {
-    holds.position(|hold| hold.site.address == address)
+#[inline(never)]
+pub(super) fn unlock(process: &mut Process, event: &Event) {
+    let state = process.threads.get(event.thread).change_locks();
+    let Some(index) = state.index_of(event.target as usize) else {
+        return unlock_for_another(process, event);
+    };
+    let hands_over = !event.flags.has(Flags::UNORDERED);
+    state.unlock(index, process.objects.at(event.target), hands_over);
 }
 
-impl Replay {
-    #[inline(always)]
-    fn hold_for(&mut self, event: &Event) -> Held {
-        HeldLock {
-            lock: self.objects.at(event.target).id,
+#[cold]
+fn unlock_for_another(process: &mut Process, event: &Event) {
+    let holder = process.objects.at(event.target).lock.holder();
+    let revoked = holder.and_then(|it| revoke(process, it.thread as u32, event.target));
+    let mode = revoked.map_or(event.mode(), |held| held.mode);
+    let state = &mut process.threads.get(event.thread).state;
+    state.ignore_sync_depth = event.flags.has(Flags::UNORDERED).into();
+    state.unlock_for_another(process.objects.at(event.target), mode);
+    state.ignore_sync_depth = 0;
+}
+
+/// Takes a hold of the lock at `address` off the thread's list.
+pub(super) fn revoke(process: &mut Process, thread: u32, address: u64) -> Option<Held<u32>> {
+    let state = process.threads.find(thread)?.change_locks();
+    let held = state.revoke(state.index_of(address as usize)?)?;
+    // Any other kind of lock stops counting the hold in the event that revokes it.
+    if let Some(sync) = process.objects.existing(address)
+        && (sync.lock.kind(), sync.lock.id()) == (LockKind::Traced, held.lock)
+    {
+        sync.lock.revoke_one();
+    }
+    Some(held)
+}
+
+pub(super) fn convert(process: &mut Process, event: &Event) {
+    let state = process.threads.get(event.thread).change_locks();
+    if let Some(index) = state.index_of(event.target as usize) {
+        state.convert(index, process.objects.existing(event.target), event.mode());
+    }
+}
+
+pub(super) fn make_monitor(process: &mut Process, event: &Event) {
+    if let Some(sync) = process.objects.existing(event.target) {
+        process.threads.get(event.thread).state.make_monitor(sync);
+    }
+}
+
+/// Java's wait gives up the lock however often the thread has taken it.
+pub(super) fn wait(process: &mut Process, event: &Event) {
+    make_monitor(process, event);
+    let (thread, mut holds) = (process.threads.get(event.thread), Vec::new());
+    while let Some(index) = thread.state.index_of(event.target as usize) {
+        let sync = process.objects.at(event.target);
+        holds.push(thread.change_locks().unlock(index, sync, true).held);
+    }
+    if !holds.is_empty() {
+        thread.pause = Some(Box::new(Pause::Waiting(holds)));
+    }
+}
+
+/// Takes back the `holds` that a wait gave up.
+pub(super) fn end_wait(
+    process: &mut Process,
+    reports: &mut Reports,
+    thread: u32,
+    holds: Vec<Held<u32>>,
+    names: &Names,
+) {
+    for held in holds.into_iter().rev() {
+        let request = LockRequest {
+            mode: held.mode,
+            waits: true,
+            precedence: Precedence::Readers,
+            kind: kind_of(held.site.address as u64, Flags::NONE, names),
+        };
+        take(process, reports, thread, held.site, request, names);
+    }
+}
+
+pub(super) fn request(process: &mut Process, event: &Event) {
+    let lock = process.objects.at(event.target).lock;
+    let thread = process.threads.get(event.thread);
+    if !lock.is_held() || thread.state.index_of(event.target as usize).is_none() {
+        thread.pause = Some(Box::new(Pause::Requesting(Held {
+            lock: lock.id(),
             mode: event.mode(),
-            site: LockSite {
-                address: event.target,
-                at: event.at,
-            },
-        }
+            site: site_of(event),
+        })));
     }
+}
 
-    #[inline(never)]
-    pub(super) fn lock(&mut self, event: &Event, names: &Names) {
-        let hold = self.hold_for(event);
-        self.take(
-            event.thread,
-            hold,
-            event.op != Op::TryLock,
-            event.flags,
-            names,
-        );
-    }
-
-    #[inline(always)]
-    fn take(&mut self, thread: u32, hold: Held, waits: bool, flags: Flags, names: &Names) {
-        let (object, actor) = (
-            self.objects.at(hold.site.address),
-            self.threads.actor(thread),
-        );
-        let orders = !flags.has(Flags::UNORDERED);
-        // Only the outermost of a thread's acquisitions counts.
-        let is_recursive =
-            orders && object.holds > 0 && actor.holds.position(|it| it.excludes(&hold)).is_some();
-        if orders && !is_recursive {
-            object.lock.lock(&mut actor.clocks, hold.mode);
-        }
-        if let Some(clocks) = &mut actor.unlocked
-            && object.extras().is_monitor
+/// A request that the trace never grants counts for lock order, and a cycle of them is a deadlock.
+pub(super) fn judge_requests(process: &mut Process, reports: &mut Reports, names: &Names) {
+    let requests = process.threads.live().filter_map(|(number, thread)| {
+        let Pause::Requesting(wanted) = **thread.pause.as_ref()? else {
+            return None;
+        };
+        let holds = thread.state.held().iter();
+        let waiter = Waiter {
+            thread: number.into(),
+            needs: Need::Lock(wanted.lock.0, wanted.mode),
+            holds: holds.map(|held| (held.lock.0, held.mode)).collect(),
+        };
+        Some((thread.state.epoch().thread(), ((number, wanted), waiter)))
+    });
+    // Unlike their numbers, the threads' ids do not depend on the trace's format.
+    let mut requests: Vec<_> = requests.collect();
+    requests.sort_by_key(|&(id, _)| id);
+    let (requests, waiters): (Vec<_>, Vec<_>) = requests.into_iter().map(|it| it.1).unzip();
+    for &(thread, wanted) in &requests {
+        let state = &mut process.threads.get(thread).state;
+        if let Some(graph) = &mut process.graph
+            && let Some(dependency) = state.wait_for(wanted, Precedence::Readers)
         {
-            object.extras().unlocked.load(clocks, LoadOrder::Acquire);
-        }
-        (object.holds, object.taker) = (object.holds.saturating_add(1), thread);
-        if waits && !is_recursive {
-            let precedence = match flags.has(Flags::WRITERS_FIRST) {
-                true => Precedence::Writers,
-                false => Precedence::Readers,
-            };
-            self.order_before(thread, hold, precedence, names);
-        }
-        self.threads.actor(thread).holds_mut().push(hold);
-    }
-
-    /// All that the thread holds comes before `wanted`.
-    #[inline(always)]
-    fn order_before(&mut self, thread: u32, wanted: Held, precedence: Precedence, names: &Names) {
-        let actor = self.threads.actor(thread);
-        let (lineage, holds) = (&mut actor.lineage, &mut actor.holds);
-        if let Some(graph) = &mut self.graph
-            && (lineage.known).insert(lineage.epoch(), holds, &wanted, precedence)
-        {
-            lineage.is_in_graph = true;
-            let found = graph.add_wait(lineage.party(), holds, wanted, precedence);
-            self.report_cycles(found, names);
+            let found = dependency.add_to(graph);
+            reports.cycles(process, found, names);
         }
     }
-
-    #[inline(never)]
-    pub(super) fn unlock(&mut self, event: &Event) {
-        let (thread, address) = (event.thread, event.target);
-        let hold = self.drop_hold(thread, address).or_else(|| {
-            let taker = self.objects.existing(address)?.taker;
-            self.drop_hold(taker, address)
-        });
-        let mode = hold.map_or(event.mode(), |hold| hold.mode);
-        self.pass_on(thread, address, mode, !event.flags.has(Flags::UNORDERED));
+    search_lock_order(process, reports, names);
+    let graph = WaitFor::new(&waiters);
+    if let Some(members) = graph.cycle() {
+        reports.deadlock(process, &requests, &members, &graph, names);
     }
+}
 
-    #[inline(always)]
-    fn drop_hold(&mut self, thread: u32, address: u64) -> Option<Held> {
-        let actor = self.threads.find(thread)?;
-        let index = index_of(&actor.holds, address)?;
-        let hold = actor.holds_mut().remove(index)?;
-        if let Some(object) = self
-            .objects
-            .existing(address)
-            .filter(|it| it.id == hold.lock)
-        {
-            object.holds = object.holds.saturating_sub(1);
-        }
-        Some(hold)
+/// Reports the cycles that the graph has put off.
+pub(super) fn search_lock_order(process: &mut Process, reports: &mut Reports, names: &Names) {
+    if let Some(found) = process.graph.as_mut().map(|graph| graph.finish()) {
+        reports.cycles(process, found, names);
     }
+}
 
-    /// Gives what the thread did to the lock's next holder, if it `orders` anything.
-    #[inline(always)]
-    fn pass_on(&mut self, thread: u32, address: u64, mode: LockMode, orders: bool) {
-        let (object, actor) = (self.objects.at(address), self.threads.actor(thread));
-        let is_inner = mode == LockMode::Exclusive
-            && object.holds > 0
-            && (actor.holds.position(|hold| hold.lock == object.id)).is_some();
-        match (orders, is_inner) {
-            (true, false) => object.lock.unlock(&mut actor.clocks, mode),
-            // The runtime starts a new epoch here too.
-            (true, true) => actor.clocks.release(&mut SyncClock::default()),
-            (false, _) => {}
-        }
-        // The first signal may come after this, so it does not ask whether the lock is a monitor.
-        if let Some(clocks) = &mut actor.unlocked {
-            object.extras().unlocked.modify(clocks, StoreOrder::Release);
-        }
-    }
-
-    pub(super) fn change_hold(&mut self, event: &Event) {
-        let actor = self.threads.actor(event.thread);
-        if event.op == Op::Disown {
-            self.drop_hold(event.thread, event.target);
-        } else if let Some(index) = index_of(&actor.holds, event.target)
-            && let Some(hold) = actor.holds_mut().remove(index)
-        {
-            let mode = event.mode();
-            actor.holds_mut().push(Held { mode, ..hold });
-        }
-    }
-
-    pub(super) fn make_monitor(&mut self, thread: u32, address: u64) {
-        if let Some(clocks) = &mut self.threads.actor(thread).unlocked
-            && let Some(lock) = self.objects.existing(address).map(|it| it.extras())
-            && !std::mem::replace(&mut lock.is_monitor, true)
-        {
-            // The thread took the lock before it was known to order anything.
-            lock.unlocked.load(clocks, LoadOrder::Acquire);
-        }
-    }
-
-    /// Java's wait gives up the lock however often the thread has taken it.
-    pub(super) fn wait(&mut self, event: &Event) {
-        let (thread, address) = (event.thread, event.target);
-        self.make_monitor(thread, address);
-        let holds: Vec<_> = std::iter::from_fn(|| self.drop_hold(thread, address)).collect();
-        if !holds.is_empty() {
-            self.pass_on(thread, address, LockMode::Exclusive, true);
-            self.threads.actor(thread).pause = Some(Box::new(Pause::Waiting(holds)));
-        }
-    }
-
-    pub(super) fn end_wait(&mut self, thread: u32, holds: Vec<Held>, names: &Names) {
-        for hold in holds.into_iter().rev() {
-            let lock = self.objects.at(hold.site.address).id;
-            self.take(thread, Held { lock, ..hold }, true, Flags::NONE, names);
-        }
-    }
-
-    pub(super) fn request(&mut self, event: &Event) {
-        let wanted = self.hold_for(event);
-        let is_held = self.objects.at(event.target).holds > 0;
-        let actor = self.threads.actor(event.thread);
-        if !is_held || index_of(&actor.holds, event.target).is_none() {
-            actor.pause = Some(Box::new(Pause::Requesting(wanted)));
-        }
-    }
-
-    /// A request that the trace never grants counts for lock order, and a cycle of them is a
-    /// deadlock.
-    pub(super) fn judge_requests(&mut self, names: &Names) {
-        let requests = self.threads.live().filter_map(|(thread, actor)| {
-            let Pause::Requesting(wanted) = **actor.pause.as_ref()? else {
-                return None;
-            };
-            let holds = actor.holds.iter().map(|hold| (hold.lock.0, hold.mode));
-            let waiter = Waiter {
-                thread: thread.into(),
-                needs: Need::Lock(wanted.lock.0, wanted.mode),
-                holds: holds.collect(),
-            };
-            Some(((thread, wanted), waiter))
-        });
-        // Unlike their numbers, the threads' ids do not depend on the trace's format.
-        let mut requests: Vec<_> = requests.collect();
-        requests
-            .sort_by_key(|((thread, _), _)| self.threads.actor(*thread).clocks.epoch().thread());
-        let (requests, waiters): (Vec<_>, Vec<_>) = requests.into_iter().unzip();
-        for &(thread, wanted) in &requests {
-            self.order_before(thread, wanted, Precedence::Readers, names);
-        }
-        self.search_lock_order(names);
-        let graph = WaitFor::new(&waiters);
-        if let Some(members) = graph.cycle() {
-            self.report_deadlock(&requests, &members, &graph, names);
-        }
-    }
-
-    /// Reports the cycles that the graph has put off.
-    pub(crate) fn search_lock_order(&mut self, names: &Names) {
-        if let Some(found) = self.graph.as_mut().map(|graph| graph.finish()) {
-            self.report_cycles(found, names);
+/// Ends the locks, atomics and barriers that start in `bytes`.
+#[inline(never)]
+pub(super) fn end_in(
+    process: &mut Process,
+    reports: &mut Reports,
+    bytes: Range<u64>,
+    names: &Names,
+) {
+    while let Some(sync) = process.objects.remove_first(bytes.clone()) {
+        if let Some(graph) = &mut process.graph {
+            let found = graph.end(sync.lock.id());
+            reports.cycles(process, found, names);
         }
     }
 }

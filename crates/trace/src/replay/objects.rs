@@ -5,42 +5,23 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use indexmap::IndexMap;
-use racewarden_engine::{Atomic, Barrier, Channel, Lock, LockId, VectorClock, WORD_BYTES};
+use racewarden_engine::{Channel, LockId, SyncState, WORD_BYTES};
 use rustc_hash::FxBuildHasher;
 
-use super::Replay;
-use crate::names::{NAMED, Names, Space};
+use crate::names::{NAMED, Space};
 
 /// How many counts tell whether a word may have an object.
 const FILTER_WORDS: usize = 1 << 16;
 
-pub(super) struct Object {
-    pub id: LockId,
-    pub atomic: Atomic,
-    pub lock: Lock,
-    /// How many holds of it threads list, and who took it last.
-    pub holds: u32,
-    pub taker: u32,
-    extras: Option<Box<Extras>>,
-}
+pub(super) type Object = SyncState<u32, Attachment>;
 
-/// What few objects need. Where there are two of a thing, the second is the lockset analysis's.
+/// What only the replay keeps of an object.
 #[derive(Default)]
-pub(super) struct Extras {
-    pub unlocked: Atomic,
-    /// It is a lock that orders accesses for the lockset analysis too.
-    pub is_monitor: bool,
-    /// If it counts the threads of a scope: how far they have got.
-    pub scoped_threads: VectorClock,
-    /// With the threads that are waiting at it.
-    pub barrier: Option<Box<([Barrier; 2], Vec<u32>)>>,
+pub(super) struct Attachment {
+    /// The threads that are waiting at the barrier, and that it will order.
+    pub at_barrier: Vec<u32>,
+    /// The channel, for happens-before and for the lockset analysis.
     pub channel: Option<Box<[Channel<u32>; 2]>>,
-}
-
-impl Object {
-    pub(super) fn extras(&mut self) -> &mut Extras {
-        self.extras.get_or_insert_default()
-    }
 }
 
 /// Tells which words may have an object.
@@ -113,15 +94,18 @@ impl Objects {
             self.in_order.insert(address);
         }
         self.last_id += 1;
-        let object = Object {
-            id: LockId(self.last_id),
-            atomic: Atomic::default(),
-            lock: Lock::default(),
-            holds: 0,
-            taker: 0,
-            extras: None,
-        };
+        let mut object = Object::default();
+        object.lock.id_or_insert_with(|| LockId(self.last_id));
         self.by_address.insert_full(address, object).0
+    }
+
+    /// Takes away the first object that starts in `bytes`.
+    #[inline]
+    pub(super) fn remove_first(&mut self, bytes: Range<u64>) -> Option<Object> {
+        let address = *self.in_order.range(bytes).next()?;
+        self.in_order.remove(&address);
+        self.filter.count(address, -1);
+        self.by_address.swap_remove(&address)
     }
 
     /// False only if no object starts in the word that holds `address`.
@@ -129,21 +113,5 @@ impl Objects {
     pub(super) fn may_lie_in_word(&self, address: u64) -> bool {
         let index = Filter::index(address);
         self.filter.bits[index / 64] >> (index % 64) & 1 != 0
-    }
-}
-
-impl Replay {
-    /// Ends the objects that start in `bytes`.
-    #[inline(never)]
-    pub(super) fn end_objects(&mut self, bytes: Range<u64>, names: &Names) {
-        while let Some(&address) = self.objects.in_order.range(bytes.clone()).next() {
-            self.objects.in_order.remove(&address);
-            self.objects.filter.count(address, -1);
-            let object = self.objects.by_address.swap_remove(&address);
-            if let Some((graph, object)) = self.graph.as_mut().zip(object) {
-                let found = graph.end(object.id);
-                self.report_cycles(found, names);
-            }
-        }
     }
 }

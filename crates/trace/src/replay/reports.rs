@@ -7,17 +7,18 @@ use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 
 use racewarden_engine::lock_order::{Edge, Found};
+use racewarden_engine::lockset::is_lock_queue;
 use racewarden_engine::wait_for::WaitFor;
+use racewarden_engine::{Conflict, Earlier, Held, LockSite};
 use racewarden_recording::Event;
 use racewarden_report::Kind;
 use racewarden_report::raw::{Problem, RawEdge, RawFinding, RawWait, RawWaiter};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use super::Replay;
-use super::facts::Facts;
+use super::builder::Builder;
 use super::heap::Block;
-use super::locks::{Held, LockSite};
-use super::memory::{Earlier, Violation};
+use super::memory::{Place, Violation};
+use super::process::Process;
 use crate::names::Names;
 
 /// With this many keys, they start afresh.
@@ -26,14 +27,11 @@ const MOST_KEYS: usize = 1 << 20;
 const CUT_SHORT: &str =
     "the search of the lock-order graph was cut short, so there may be more lock cycles";
 
-/// The functions of parking_lot's queues, whose own locks are not counted as held.
-const PARKER: &str = "parking_lot_core::";
-
 /// What the replay has to tell.
 #[derive(Default)]
 pub(crate) struct Reports {
     pub problems: Vec<(Kind, RawFinding)>,
-    pub warnings: BTreeSet<&'static str>,
+    pub(super) warnings: BTreeSet<&'static str>,
     /// The kinds of which there have been enough.
     pub unwanted: Vec<Kind>,
     /// Whether two places are reported again for each variable, as a suppression may name only one.
@@ -56,141 +54,147 @@ impl Reports {
         let places = u64::from(places[0]) << 32 | u64::from(places[1]);
         self.is_new(kind, places, if counts { address } else { 0 })
     }
-}
 
-/// What a conflict is with: a thread's reads or its writes, or a block's birth or death.
-fn party(earlier: Earlier) -> (u32, u32) {
-    match earlier {
-        Earlier::Access(cell, place) => (
-            u32::from(cell.thread().0) << 1 | u32::from(cell.is_write()),
-            place.at,
-        ),
-        Earlier::Allocation => (0, 0),
-        Earlier::Free => (1, 0),
-    }
-}
-
-impl Replay {
-    fn report(&mut self, kind: Kind, names: &Names, problem: impl FnOnce(&mut Facts) -> Problem) {
-        let finding = Facts::finding(self, names, problem);
-        self.reports.problems.push((kind, finding));
+    fn report(
+        &mut self,
+        kind: Kind,
+        process: &Process,
+        names: &Names,
+        problem: impl FnOnce(&mut Builder) -> Problem,
+    ) {
+        (self.problems).push((kind, Builder::finding(process, names, problem)));
     }
 
-    /// Reports what `event` ran into. Like the runtime, it takes the first conflict with each
-    /// thread's reads and writes, since a long range would give one for every word.
+    /// Counts and reports what `event` ran into.
     #[inline(never)]
-    pub(super) fn report_conflicts(&mut self, event: &Event, names: &Names) {
-        let mut conflicts = std::mem::take(&mut self.memory.conflicts);
-        conflicts.sort_unstable_by_key(|&(address, earlier)| (party(earlier), address));
-        conflicts.dedup_by_key(|&mut (_, earlier)| party(earlier));
-        for &(address, _) in conflicts.iter().filter(|it| it.1 != Earlier::Free) {
-            self.memory.count_race(address);
+    pub(super) fn conflicts(&mut self, process: &mut Process, event: &Event, names: &Names) {
+        process.memory.count_races();
+        let mut conflicts = std::mem::take(&mut process.memory.met.conflicts);
+        let wants_races = !self.unwanted.contains(&Kind::DataRace);
+        for conflict in conflicts.drain() {
+            if wants_races || conflict.with == Earlier::Free {
+                self.conflict(process, event, conflict, names);
+            }
         }
-        if self.reports.unwanted.contains(&Kind::DataRace) {
-            conflicts.retain(|&(_, earlier)| earlier == Earlier::Free);
-        }
-        conflicts.sort_unstable_by_key(|&(address, earlier)| (party(earlier).0, address));
-        conflicts.dedup_by_key(|&mut (_, earlier)| party(earlier).0);
-        for (address, earlier) in conflicts.drain(..) {
-            self.report_conflict(event, address, earlier, names);
-        }
-        self.memory.conflicts = conflicts;
+        process.memory.met.conflicts = conflicts;
     }
 
-    fn report_conflict(&mut self, event: &Event, address: u64, earlier: Earlier, names: &Names) {
-        let mut is_new =
-            |kind, at| (self.reports).is_new_pair(kind, [event.at, at], address, names);
-        if let Earlier::Access(cell, place) = earlier {
+    fn conflict(
+        &mut self,
+        process: &Process,
+        event: &Event,
+        conflict: Conflict<Place>,
+        names: &Names,
+    ) {
+        let address = conflict.address as u64;
+        let mut is_new = |kind, at| self.is_new_pair(kind, [event.at, at], address, names);
+        if let Earlier::Access(cell, place) = conflict.with {
             if is_new(Kind::DataRace, place.at) {
-                let locks = self.lock_lists.get(place.locks);
-                self.report(Kind::DataRace, names, |facts| Problem::DataRace {
-                    access: facts.access_now(event),
-                    earlier: facts.earlier(cell, place.at, address, locks),
-                    place: facts.place(address),
+                let locks = process.lock_lists.get(place.locks);
+                self.report(Kind::DataRace, process, names, |builder| {
+                    Problem::DataRace {
+                        access: builder.access_now(event),
+                        earlier: builder.earlier(cell, place.at, address, locks),
+                        place: builder.place(address),
+                    }
                 });
             }
             return;
         }
-        let Some(&block) = self.heap.holding(address) else {
+        let Some(&block) = process.heap.holding(address) else {
             return;
         };
         match block.freed {
             Some(freed) if is_new(Kind::UseAfterFree, freed.at) => {
-                self.report(Kind::UseAfterFree, names, |facts| Problem::UseAfterFree {
-                    access: facts.access_now(event),
-                    block: facts.block(&block),
+                self.report(Kind::UseAfterFree, process, names, |builder| {
+                    Problem::UseAfterFree {
+                        access: builder.access_now(event),
+                        block: builder.block(&block),
+                    }
                 });
             }
             None if is_new(Kind::DataRace, block.allocated.at) => {
-                self.report(Kind::DataRace, names, |facts| Problem::DataRace {
-                    access: facts.access_now(event),
-                    earlier: facts.allocation(&block),
-                    place: facts.place(address),
+                self.report(Kind::DataRace, process, names, |builder| {
+                    Problem::DataRace {
+                        access: builder.access_now(event),
+                        earlier: builder.allocation(&block),
+                        place: builder.place(address),
+                    }
                 });
             }
             _ => {}
         }
     }
 
-    pub(super) fn report_double_free(&mut self, event: &Event, block: &Block, names: &Names) {
-        let places = [event.at, block.freed.map_or(0, |deed| deed.at)];
-        if (self.reports).is_new_pair(Kind::DoubleFree, places, block.address, names) {
-            self.report(Kind::DoubleFree, names, |facts| Problem::DoubleFree {
-                free: facts.event(event.thread, event.at),
-                block: facts.block(block),
+    pub(super) fn double_free(
+        &mut self,
+        process: &Process,
+        event: &Event,
+        block: &Block,
+        names: &Names,
+    ) {
+        let places = [event.at, block.freed.map_or(0, |freed| freed.at)];
+        if self.is_new_pair(Kind::DoubleFree, places, block.address, names) {
+            self.report(Kind::DoubleFree, process, names, |builder| {
+                Problem::DoubleFree {
+                    free: builder.event(event.thread, event.at),
+                    block: builder.block(block),
+                }
             });
         }
     }
 
-    pub(super) fn report_violation(
+    pub(super) fn violation(
         &mut self,
+        process: &Process,
         event: &Event,
         address: u64,
         earlier: &Violation,
         names: &Names,
     ) {
         let kind = Kind::LocksetViolation;
-        let is_parker = |function: String| function.trim_start_matches('<').starts_with(PARKER);
         let functions = || {
             names
                 .frames(event.at)
                 .into_iter()
                 .filter_map(|it| it.function)
         };
-        if !(self.reports).is_new_pair(kind, [event.at, earlier.place], address, names)
-            || functions().any(is_parker)
+        if !self.is_new_pair(kind, [event.at, earlier.place], address, names)
+            || functions().any(|function| is_lock_queue(&function))
         {
             return;
         }
         let locks = earlier.locks.holds().iter();
-        let locks = locks.map(|hold| (hold.site.address, hold.mode)).collect();
-        self.report(kind, names, |facts| Problem::LocksetViolation {
-            access: facts.access_now(event),
-            earlier: facts.earlier(earlier.cell, earlier.place, address, Some(locks)),
-            place: facts.place(address),
+        let locks = locks
+            .map(|hold| (hold.site.address as u64, hold.mode))
+            .collect();
+        self.report(kind, process, names, |builder| Problem::LocksetViolation {
+            access: builder.access_now(event),
+            earlier: builder.earlier(earlier.cell, earlier.place, address, Some(locks)),
+            place: builder.place(address),
         });
     }
 
-    pub(super) fn report_cycles(&mut self, found: Found<LockSite>, names: &Names) {
+    pub(super) fn cycles(&mut self, process: &Process, found: Found<LockSite<u32>>, names: &Names) {
         if found.cut_short {
-            self.reports.warnings.insert(CUT_SHORT);
+            self.warnings.insert(CUT_SHORT);
         }
-        let site = |hold: Held| {
-            let LockSite { address, at } = hold.site;
+        let site = |hold: Held<u32>| {
+            let (address, at) = (hold.site.address as u64, hold.site.stack);
             (at, names.is_variable(address).then_some(address))
         };
         for cycle in found.cycles {
-            let step = |edge: &Edge<LockSite>| [edge.held, edge.wanted].map(site);
+            let step = |edge: &Edge<LockSite<u32>>| [edge.held, edge.wanted].map(site);
             let steps: BTreeSet<_> = cycle.iter().map(step).collect();
             let kind = Kind::LockOrderInversion;
-            if !self.reports.is_new(kind, FxBuildHasher.hash_one(steps), 0) {
+            if !self.is_new(kind, FxBuildHasher.hash_one(steps), 0) {
                 continue;
             }
-            self.report(kind, names, |facts| {
-                let edge = |edge: &Edge<LockSite>| RawEdge {
-                    thread: facts.thread(facts.replay.threads.maker(edge.party)),
-                    held: facts.hold(&edge.held),
-                    wanted: facts.hold(&edge.wanted),
+            self.report(kind, process, names, |builder| {
+                let edge = |edge: &Edge<LockSite<u32>>| RawEdge {
+                    thread: builder.thread(process.threads.owner(edge.party)),
+                    held: builder.hold(&edge.held),
+                    wanted: builder.hold(&edge.wanted),
                 };
                 Problem::LockOrderInversion {
                     edges: cycle.iter().map(edge).collect(),
@@ -200,26 +204,27 @@ impl Replay {
     }
 
     /// Reports the `members` of `requests`, which wait for each other.
-    pub(super) fn report_deadlock(
+    pub(super) fn deadlock(
         &mut self,
-        requests: &[(u32, Held)],
+        process: &Process,
+        requests: &[(u32, Held<u32>)],
         members: &[usize],
         graph: &WaitFor,
         names: &Names,
     ) {
-        self.report(Kind::Deadlock, names, |facts| {
+        self.report(Kind::Deadlock, process, names, |builder| {
             let waiter = |&index: &usize| {
                 let (thread, wanted) = requests[index];
                 let blockers = graph.blockers(index).map(|other| requests[other].0);
                 RawWaiter {
-                    event: facts.event(thread, wanted.site.at),
-                    waits_for: RawWait::Lock(facts.hold(&wanted).lock),
-                    holds: facts
+                    event: builder.event(thread, wanted.site.stack),
+                    waits_for: RawWait::Lock(builder.hold(&wanted).lock),
+                    holds: builder
                         .holds(thread)
                         .iter()
-                        .map(|it| facts.hold(it))
+                        .map(|it| builder.hold(it))
                         .collect(),
-                    blocked_by: blockers.filter_map(|other| facts.thread(other)).collect(),
+                    blocked_by: blockers.filter_map(|other| builder.thread(other)).collect(),
                 }
             };
             Problem::Deadlock {

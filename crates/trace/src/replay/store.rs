@@ -10,7 +10,7 @@ use racewarden_engine::{Bytes, WORD_BYTES};
 
 use super::pages::Pages;
 
-const WORD: u64 = WORD_BYTES as u64;
+pub(super) const WORD: u64 = WORD_BYTES as u64;
 const PAGE_WORDS: usize = 32;
 const PAGE: u64 = PAGE_WORDS as u64 * WORD;
 
@@ -56,13 +56,13 @@ impl<T: Clone + Default> Store<T> {
         self.existing_word(address).expect("its page is there")
     }
 
-    /// The same, if the word is kept by itself.
+    /// The value of the word that holds `address`, if that word is kept by itself.
     #[inline(always)]
     pub(super) fn existing_word(&mut self, address: u64) -> Option<&mut T> {
         Some(&mut self.pages.get_mut(address / PAGE)?[index(address)])
     }
 
-    /// The same, or another word, or none. It is good enough to fetch ahead by.
+    /// The value of the word that holds `address`, or of another, or none. It serves to prefetch.
     #[inline(always)]
     pub(super) fn probable_word(&self, address: u64) -> Option<&T> {
         Some(&self.pages.probable(address / PAGE)?[index(address)])

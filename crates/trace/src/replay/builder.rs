@@ -1,16 +1,15 @@
 //! Gives the replay's threads, locks and memory to the [`ReportBuilder`], which makes raw findings.
 
-use racewarden_engine::{AccessKind, Cell, LockMode};
+use racewarden_engine::{AccessKind, Cell, Held, LockMode};
 use racewarden_recording::{ANNOTATED, Event, Op};
 use racewarden_report::raw::{
     Action, HeapBlock, Place, Problem, ProcessState, RawAccess, RawEvent, RawFinding, RawHold,
     RawThread, ReportBuilder, ThreadNumber,
 };
 
-use super::Replay;
-use super::heap::{Block, Deed};
-use super::locks::Held;
+use super::heap::{Block, HeapEvent};
 use super::memory::kind_of;
+use super::process::Process;
 use crate::names::Names;
 
 /// An access lists at most this many of its thread's locks, the newest. A trace may hold any number,
@@ -38,7 +37,7 @@ fn raw_event(thread: u32, at: u32) -> RawEvent {
     }
 }
 
-fn heap_event(event: Deed) -> RawEvent {
+fn heap_event(event: HeapEvent) -> RawEvent {
     raw_event(event.thread, event.at)
 }
 
@@ -52,14 +51,14 @@ fn raw_block(block: &Block) -> HeapBlock {
 }
 
 struct ReplayedProcess<'a> {
-    replay: &'a Replay,
+    process: &'a Process,
     names: &'a Names,
 }
 
 impl ProcessState for ReplayedProcess<'_> {
     fn thread(&self, number: ThreadNumber) -> Option<RawThread> {
         let thread = u32::try_from(number).ok()?;
-        let origin = self.replay.threads.origin(thread);
+        let origin = self.process.threads.origin(thread);
         Some(RawThread {
             number,
             name: Some(self.names.thread_title(thread).into_owned()),
@@ -75,36 +74,36 @@ impl ProcessState for ReplayedProcess<'_> {
     }
 
     fn heap_block(&self, address: u64) -> Option<HeapBlock> {
-        self.replay.heap.holding(address).map(raw_block)
+        self.process.heap.holding(address).map(raw_block)
     }
 
     fn descriptor(&self, address: u64) -> Option<(i32, Option<RawEvent>)> {
-        let &(number, opened) = self.replay.heap.descriptors.get(&address)?;
+        let &(number, opened) = self.process.heap.descriptors.get(&address)?;
         Some((number, opened.map(heap_event)))
     }
 
     fn stack_owner(&self, address: u64) -> Option<ThreadNumber> {
-        thread_number(self.replay.heap.stack_owner(address)?)
+        thread_number(self.process.heap.stack_owner(address)?)
     }
 }
 
 /// A [`ReportBuilder`] whose methods take the replay's own types.
-pub(super) struct Facts<'a> {
-    pub replay: &'a Replay,
+pub(super) struct Builder<'a> {
+    pub process: &'a Process,
     builder: ReportBuilder<ReplayedProcess<'a>>,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> Builder<'a> {
     pub(super) fn finding(
-        replay: &'a Replay,
+        process: &'a Process,
         names: &'a Names,
         problem: impl FnOnce(&mut Self) -> Problem,
     ) -> RawFinding {
-        let builder = ReportBuilder::new(ReplayedProcess { replay, names });
-        let mut facts = Self { replay, builder };
+        let builder = ReportBuilder::new(ReplayedProcess { process, names });
+        let mut this = Self { process, builder };
         RawFinding {
-            problem: problem(&mut facts),
-            threads: facts.builder.into_threads(),
+            problem: problem(&mut this),
+            threads: this.builder.into_threads(),
             modules: Vec::new(),
         }
     }
@@ -118,15 +117,15 @@ impl<'a> Facts<'a> {
     }
 
     /// Every lock that `thread` holds. A deadlock needs them all, as the oldest may be in its cycle.
-    pub(super) fn holds(&self, thread: u32) -> Vec<Held> {
-        let holds = self.replay.threads.holds(thread).into_iter();
+    pub(super) fn holds(&self, thread: u32) -> Vec<Held<u32>> {
+        let holds = self.process.threads.held(thread).into_iter();
         holds.flat_map(|holds| holds.after(0)).copied().collect()
     }
 
     pub(super) fn access_now(&mut self, event: &Event) -> RawAccess {
-        let holds = self.replay.threads.holds(event.thread).into_iter();
+        let holds = self.process.threads.held(event.thread).into_iter();
         let newest = holds.flat_map(|holds| holds.after(holds.len().saturating_sub(MOST_LOCKS)));
-        let locks = newest.map(|hold| (hold.site.address, hold.mode == LockMode::Shared));
+        let locks = newest.map(|hold| (hold.site.address as u64, hold.mode == LockMode::Shared));
         let action = match event.op {
             Op::Load => Action::AtomicRead,
             Op::Store | Op::Rmw => Action::AtomicWrite,
@@ -146,7 +145,7 @@ impl<'a> Facts<'a> {
         address: u64,
         locks: Option<Vec<(u64, LockMode)>>,
     ) -> RawAccess {
-        let event = raw_event(self.replay.threads.maker(cell.epoch()), at);
+        let event = raw_event(self.process.threads.owner(cell.epoch()), at);
         let (action, size) = (action_of(cell.kind()), cell.bytes().0.count_ones().into());
         let lock = |(address, mode)| (address, mode == LockMode::Shared);
         let locks = locks.map(|locks| locks.into_iter().map(lock).collect());
@@ -157,12 +156,12 @@ impl<'a> Facts<'a> {
         self.builder.allocation(raw_block(block))
     }
 
-    pub(super) fn hold(&mut self, hold: &Held) -> RawHold {
+    pub(super) fn hold(&mut self, hold: &Held<u32>) -> RawHold {
         RawHold {
             lock: self
                 .builder
-                .lock(hold.site.address, hold.mode == LockMode::Shared),
-            taken_at: vec![hold.site.at.into()],
+                .lock(hold.site.address as u64, hold.mode == LockMode::Shared),
+            taken_at: vec![hold.site.stack.into()],
         }
     }
 
