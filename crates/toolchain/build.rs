@@ -74,13 +74,18 @@ fn run(command: &mut Command) -> Result<String> {
 
 /// Gives the path of the runtime crate as a static library.
 fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
-    // Every profile shares the one build, and so does `cargo racewarden`, whose folder lies within
+    // Profiles share a build, and so does `cargo racewarden`, whose folder lies within
     // Cargo's. Cargo leaves this file at the top of each.
     let top = out
         .ancestors()
         .filter(|folder| folder.join(".rustc_info.json").exists())
         .last();
     let target_dir = top.unwrap_or(out).join("runtime-build");
+    // A debug build of the commands carries a runtime that checks the order of its own locks.
+    let (target_dir, features) = match env::var("PROFILE").as_deref() {
+        Ok("debug") => (target_dir.join("checked"), "--features=check-lock-ranks"),
+        _ => (target_dir, "--features="),
+    };
     let mut cargo = Command::new(env::var_os("CARGO").context("CARGO is not set")?);
     cargo
         .args([
@@ -92,6 +97,7 @@ fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
         ])
         .args(["--profile", "runtime", "--target", TARGET, "--target-dir"])
         .arg(&target_dir)
+        .arg(features)
         .current_dir(workspace)
         .env("CARGO_ENCODED_RUSTFLAGS", UNWINDING_FLAGS.join("\x1f"))
         .env_remove("RUSTC_WORKSPACE_WRAPPER");

@@ -1,36 +1,24 @@
-//! The library that is linked into checked programs.
+//! The library that is linked into checked programs: its exported symbols, start-up, fork and exit.
 //!
-//! `abi` has the hooks that compilers call, and `intercept` the library functions that we stand in
-//! for. Both turn what the program does into calls on its `thread`, which applies the engine's
-//! rules to the `shadow` and to the objects found through it, and keeps a `history`. `locks` knows
-//! who holds what, `watch` who is blocked, and `signals` when a handler may run. Findings go to
-//! `report`.
+//! This is the top one of the runtime's five layers, and holds no rule and no table. Each function
+//! turns what the program does into calls of `racewarden_services` and `racewarden_detect`.
 //!
-//! The toolchain's build script makes one object of this crate in which only the hooks and the
-//! interceptors are global. It also points every call that this crate or its `std` makes of an
+//! The toolchain's build script makes one object of the layers, in which only the hooks and the
+//! interceptors are global. It also points every call that the runtime or its `std` makes of an
 //! intercepted function at the real one, so `libc::memcpy` here is never checked.
+//!
+//! Each module imports only those listed before it.
 
-#![allow(deprecated)]
-
+/// The hooks that compilers call.
 mod abi;
-mod arch;
-mod barrier;
-mod callers;
-mod descriptors;
-mod explore;
-mod heap;
-mod history;
+/// What happens around a fork.
+mod fork;
+/// The library functions that the runtime stands in for.
 #[macro_use]
 mod intercept;
-mod interface;
-mod locks;
+/// ThreadSanitizer's public interface.
+mod sanitizer_api;
+/// Parses the options.
 mod options;
+/// The start and the end of the process and of its threads.
 mod process;
-mod record;
-mod report;
-mod shadow;
-mod signals;
-mod stacks;
-mod sys;
-mod thread;
-mod watch;

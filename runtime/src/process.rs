@@ -4,13 +4,14 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::null_mut;
 
 use racewarden_report::journal;
+use racewarden_services::lifecycle::{self, fiber};
+use racewarden_services::{ending, entry, explore, recorder, signals, sink};
+use racewarden_store::shadow;
+use racewarden_sys::signals::{snapshot_signal, with_signals_blocked};
+use racewarden_sys::{arch, modules, os, real};
 
-use crate::sys::lock::ForkLock;
-use crate::sys::{self, alloc, latch, modules, real};
-use crate::thread::{self, Thread};
-use crate::{
-    arch, explore, heap, interface, locks, options, report, shadow, signals, stacks, watch,
-};
+use crate::fork::{before_fork, in_child, in_parent};
+use crate::{options, sanitizer_api};
 
 type Strings = *const *const c_char;
 
@@ -21,9 +22,6 @@ static START: unsafe extern "C" fn(c_int, Strings, Strings) = start;
 
 unsafe extern "C" {
     fn fcloseall() -> c_int;
-    fn _IO_list_lock();
-    fn _IO_list_unlock();
-    fn _IO_list_resetlock();
     fn __cxa_atexit(
         handler: extern "C" fn(*mut c_void),
         data: *mut c_void,
@@ -44,22 +42,22 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     shadow::constants::declare(modules::read_only_pages());
     // SAFETY: the loader passes the environment; the C library does not have it yet.
     let variable = |name: &str| unsafe { variable(environment, name) };
-    report::start(variable(journal::DIR_VARIABLE).filter(|folder| !folder.is_empty()));
-    report::unobserved(|| options::load(variable));
-    crate::record::start(variable);
+    sink::start(variable(journal::DIR_VARIABLE).filter(|folder| !folder.is_empty()));
+    with_signals_blocked(|| options::load(variable));
+    recorder::start(variable);
     // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
     // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
     unsafe {
         __cxa_atexit(at_exit, null_mut(), null_mut());
         __register_atfork(before_fork, in_parent, in_child, null_mut());
     }
-    thread::adopt_main(arguments as usize);
+    lifecycle::adopt_main(arguments as usize, at_thread_exit);
     signals::crash::install();
     explore::start(variable);
-    if options::get().snapshot_signal {
-        Thread::try_with(|_| watch::take_snapshots());
+    if snapshot_signal().is_some() {
+        entry::try_with(|_| signals::snapshot::install());
     }
-    interface::hooks::started();
+    sanitizer_api::hooks::started();
 }
 
 /// # Safety
@@ -77,94 +75,27 @@ unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
         })
 }
 
+/// The destructor of the runtime's thread-specific key. It waits for the last of its `rounds`, so that
+/// the program's destructors come first.
+unsafe extern "C" fn at_thread_exit(rounds: *mut c_void) {
+    if rounds as usize > 1 {
+        return lifecycle::call_at_exit(rounds as usize - 1);
+    }
+    fiber::go_home();
+    explore::write_point();
+    lifecycle::thread_ends();
+    if explore::is_on() {
+        explore::thread_ends();
+    }
+}
+
 extern "C" fn at_exit(_: *mut c_void) {
-    Thread::try_with(Thread::check_regions);
-    Thread::try_with(|_| thread::report_leaks());
-    if let Some(status) = report::conclude() {
+    entry::try_with(lifecycle::check_regions);
+    entry::try_with(|_| lifecycle::report_leaks());
+    if let Some(status) = ending::conclude() {
         // SAFETY: this is what `exit` was about to do. Unlike `fflush`, it does not wait for a thread
         // that is blocked on a stream.
         unsafe { fcloseall() };
-        sys::exit(status);
+        os::exit(status);
     }
-}
-
-/// Every global lock, in the order in which they nest.
-static LOCKS: [&dyn ForkLock; 19] = [
-    &locks::GRAPH,
-    &locks::frames::CATALOGUE,
-    &report::REPORTER,
-    &thread::REGISTRY,
-    &report::OUTLET,
-    &sys::unloaded::UNLOADED,
-    &explore::SCHEDULER,
-    &crate::record::TAPE,
-    &stacks::DEPOT,
-    &heap::LARGE,
-    &heap::CENTRAL,
-    &shadow::DISCIPLINE_POOL,
-    &shadow::LIST_POOL,
-    &shadow::OBJECT_POOL,
-    &shadow::benign::RANGES,
-    &crate::descriptors::sets::SETS,
-    &crate::record::QUEUE,
-    &sys::walks::WALKS,
-    &alloc::ARENA,
-];
-
-/// Whether each global lock is soon seen free, which shows that the caller has none of them.
-pub(crate) fn locks_come_free() -> bool {
-    LOCKS.iter().all(|lock| {
-        let mut backoff = latch::Backoff::default();
-        while lock.is_held() && !backoff.is_hopeless() {
-            backoff.wait();
-        }
-        !backoff.is_hopeless()
-    })
-}
-
-/// Runs a `fork` that the C library calls no handlers for.
-pub(crate) fn forking<T: Default + PartialEq>(fork: impl FnOnce() -> T) -> T {
-    before_fork();
-    let child = fork();
-    if child == T::default() {
-        in_child();
-    } else {
-        in_parent();
-    }
-    child
-}
-
-pub(crate) extern "C" fn before_fork() {
-    // glibc takes this lock next, and a thread may allocate while it has it.
-    // SAFETY: the lock is recursive, and both other handlers let go of it.
-    unsafe { _IO_list_lock() };
-    Thread::start_forking(|| LOCKS.iter().for_each(|lock| lock.hold()));
-}
-
-pub(crate) extern "C" fn in_parent() {
-    // SAFETY: `before_fork` took the lock.
-    unsafe { _IO_list_unlock() };
-    after_fork(|_| {});
-}
-
-pub(crate) extern "C" fn in_child() {
-    // SAFETY: this is the only thread. glibc resets the lock too, if there had been others.
-    unsafe { _IO_list_resetlock() };
-    latch::free_all();
-    after_fork(|survivor| {
-        crate::record::forked(survivor);
-        thread::forked(survivor);
-        report::forked();
-        explore::forked();
-        watch::forked();
-        signals::drop_deferred();
-    });
-}
-
-fn after_fork(then: impl FnOnce(&mut Thread)) {
-    Thread::finish_forking(|thread| {
-        // SAFETY: the thread is forking, so `before_fork` took the locks.
-        LOCKS.iter().rev().for_each(|lock| unsafe { lock.let_go() });
-        then(thread);
-    });
 }

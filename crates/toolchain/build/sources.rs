@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 const MANIFEST: &str = "Cargo.toml.in";
+/// The crates that lie in the runtime's own folder.
+const LAYERS: [&str; 4] = ["sys", "store", "detect", "services"];
 
 /// The checkout, or else a workspace that is laid out in `out`.
 pub fn workspace(out: &Path) -> Result<PathBuf> {
@@ -48,11 +50,17 @@ fn check_dependencies(sources: &Path, package: &Path) -> Result<()> {
         Some(name.split(['.', ' ']).next()?.to_owned())
     };
     for name in manifest.lines().filter_map(ours) {
-        let folder = sources.join("crates").join(&name);
+        let parent = if LAYERS.contains(&&*name) {
+            "runtime"
+        } else {
+            "crates"
+        };
+        let folder = sources.join(parent).join(&name);
         ensure!(
             folder.exists(),
-            "the runtime needs crates/{name}. Make the folder {}, and in it run\n  \
-             ln -s ../../../../{name}/src src\n  ln -s ../../../../{name}/Cargo.toml {MANIFEST}",
+            "the runtime needs {parent}/{name}. Make the folder {}, and in it run\n  \
+             ln -s ../../../../../{parent}/{name}/src src\n  \
+             ln -s ../../../../../{parent}/{name}/Cargo.toml {MANIFEST}",
             folder.display()
         );
         if folder != package {

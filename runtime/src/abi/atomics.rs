@@ -6,13 +6,14 @@ use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::sync::atomic::{compiler_fence, fence};
 
 use portable_atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicU128};
+use racewarden_detect::atomic::{self, Orders};
 use racewarden_engine::{LoadOrder, Order, StoreOrder};
-
-use crate::arch::stubs::hook_stub;
-use crate::arch::tls;
-use crate::explore::{self, Operation};
-use crate::stacks::Site;
-use crate::thread::{Orders, Thread};
+use racewarden_services::explore::{self, Operation};
+use racewarden_services::state::Thread;
+use racewarden_services::{atomics, entry};
+use racewarden_store::stacks::Site;
+use racewarden_sys::arch::tls;
+use racewarden_sys::{hook_stub, options};
 
 /// Each `memory_order`, by its code. Compilers treat consume as acquire.
 const ORDERS: [Order; 6] = [
@@ -28,7 +29,7 @@ const ORDERS: [Order; 6] = [
 /// elision.
 #[inline(always)]
 fn index(code: c_int) -> usize {
-    match crate::options::FORCES_SEQ_CST.is_on() {
+    match options::FORCES_SEQ_CST.is_on() {
         true => ORDERS.len() - 1,
         false => usize::from(code as u8).min(ORDERS.len() - 1),
     }
@@ -106,9 +107,18 @@ fn modify_bytes(
     operation: &mut dyn FnMut() -> bool,
 ) {
     let (pc, orders) = (site().pc, orders(success, failure));
-    Thread::with(
+    entry::with(
         #[inline(always)]
-        |thread| thread.atomic_modify(pc, bytes, orders, operation),
+        |thread| {
+            atomics::modify(
+                thread,
+                pc,
+                bytes.start,
+                bytes.end - bytes.start,
+                orders,
+                operation,
+            )
+        },
     )
     .unwrap_or_else(operation);
 }
@@ -125,7 +135,7 @@ fn modify_explored<A>(
     let (step, orders) = (step(site, atomic), orders(success, failure));
     let bytes = address..address + size_of::<A>();
     let write = |thread: &mut Thread| modify_on(thread, site, bytes, orders, operation);
-    if Thread::with(|thread| step.write(thread, (orders.store, orders.on_failure), write)).is_none()
+    if entry::with(|thread| step.write(thread, (orders.store, orders.on_failure), write)).is_none()
     {
         operation();
     }
@@ -140,8 +150,7 @@ fn modify_on(
     orders: Orders,
     operation: &mut dyn FnMut() -> bool,
 ) -> Result<(), ()> {
-    thread
-        .atomic_modify(site.pc, bytes, orders, operation)
+    atomics::modify(thread, site.pc, bytes.start, bytes.len(), orders, operation)
         .then_some(())
         .ok_or(())
 }
@@ -164,14 +173,14 @@ macro_rules! atomic_hooks {
                     return load_explored(atomic, code);
                 }
                 let site = site();
-                Thread::with(|thread| load_on(thread, site, atomic, code))
+                entry::with(|thread| load_on(thread, site, atomic, code))
                     .unwrap_or_else(|| atomic.load(SeqCst))
             }
 
             #[inline(always)]
             fn load_on(thread: &mut Thread, site: Site, atomic: &$atomic, code: c_int) -> $value {
                 let address = std::ptr::from_ref(atomic) as usize;
-                thread.atomic_load(site, address, halves(code).0, || atomic.load(SeqCst))
+                atomics::load(thread, site.pc, address, halves(code).0, || atomic.load(SeqCst))
             }
 
             #[cold]
@@ -183,7 +192,7 @@ macro_rules! atomic_hooks {
                     Some(bits) => bits as $value,
                     None => load_on(thread, site, atomic, code),
                 };
-                Thread::with(load).unwrap_or_else(|| atomic.load(SeqCst))
+                entry::with(load).unwrap_or_else(|| atomic.load(SeqCst))
             }
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_store"), store);
@@ -192,7 +201,7 @@ macro_rules! atomic_hooks {
                     return store_explored(atomic, value, code);
                 }
                 let site = site();
-                Thread::with(|thread| store_on(thread, site, atomic, value, code))
+                entry::with(|thread| store_on(thread, site, atomic, value, code))
                     .unwrap_or_else(|| atomic.store(value, SeqCst))
             }
 
@@ -203,7 +212,7 @@ macro_rules! atomic_hooks {
                     StoreOrder::SeqCst => atomic.store(value, SeqCst),
                     _ => atomic.store(value, Release),
                 };
-                thread.atomic_store(site, address, $bits / 8, order, store);
+                atomics::store(thread, site.pc, address, $bits / 8, order, store);
             }
 
             #[cold]
@@ -215,7 +224,7 @@ macro_rules! atomic_hooks {
                     store_on(thread, site, atomic, value, code);
                     Ok::<(), ()>(())
                 };
-                if Thread::with(|thread| step.write(thread, orders, write)).is_none() {
+                if entry::with(|thread| step.write(thread, orders, write)).is_none() {
                     atomic.store(value, SeqCst);
                 }
             }
@@ -270,7 +279,7 @@ macro_rules! atomic_hooks {
                 let fail = |thread: &mut Thread| {
                     step.fails_spuriously(thread, expected.into()) && step.write(thread, orders, read).is_err()
                 };
-                Thread::with(fail) == Some(true)
+                entry::with(fail) == Some(true)
             }
         }
     };
@@ -293,7 +302,7 @@ extern "C" fn __tsan_atomic_thread_fence(code: c_int) {
     if explore::is_on() {
         explore::fence(order(code));
     } else {
-        Thread::with(|thread| thread.fence(order(code)));
+        entry::with(|thread| atomic::fence(thread, order(code)));
     }
     match order(code) {
         Order::SeqCst => fence(SeqCst),

@@ -2,10 +2,11 @@
 
 use std::ffi::{CStr, c_char, c_uint};
 
-use crate::arch::stubs::hook_stub;
-use crate::arch::tls;
-use crate::stacks::Site;
-use crate::thread::{Fiber, Thread};
+use racewarden_services::entry;
+use racewarden_services::lifecycle::fiber::Fiber;
+use racewarden_store::stacks::Site;
+use racewarden_sys::arch::tls;
+use racewarden_sys::hook_stub;
 
 /// `__tsan_switch_to_fiber_no_sync`.
 const NO_SYNC: c_uint = 1;
@@ -14,7 +15,7 @@ hook_stub!("__tsan_create_fiber", create);
 
 extern "C" fn create(_flags: c_uint) -> Option<Fiber> {
     let site = Site::hook(tls::caller::get());
-    Thread::with(|thread| Fiber::new(thread, site))
+    entry::with(|thread| Fiber::new(thread, site))
 }
 
 #[unsafe(no_mangle)]
@@ -26,7 +27,7 @@ extern "C" fn __tsan_get_current_fiber() -> Option<Fiber> {
 unsafe extern "C" fn __tsan_destroy_fiber(fiber: Option<Fiber>) {
     if let Some(fiber) = fiber.filter(|&fiber| Some(fiber) != Fiber::current()) {
         // SAFETY: the program is done with the fiber.
-        Thread::with(|thread| unsafe { fiber.destroy(thread) });
+        entry::with(|thread| unsafe { fiber.destroy(thread) });
     }
 }
 
@@ -42,6 +43,6 @@ unsafe extern "C" fn __tsan_switch_to_fiber(fiber: Option<Fiber>, flags: c_uint)
 unsafe extern "C" fn __tsan_set_fiber_name(fiber: Option<Fiber>, name: *const c_char) {
     if let Some(fiber) = fiber.filter(|_| !name.is_null()) {
         // SAFETY: the program passes a fiber and a C string.
-        Thread::with(|_| unsafe { fiber.set_name(CStr::from_ptr(name).to_string_lossy().into()) });
+        entry::with(|_| fiber.set_name(&unsafe { CStr::from_ptr(name) }.to_string_lossy()));
     }
 }

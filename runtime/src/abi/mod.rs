@@ -4,15 +4,17 @@ mod access;
 mod atomics;
 mod fibers;
 
+pub(crate) use access::unaligned;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::arch::stubs::hook_stub;
-use crate::arch::tls;
-use crate::interface::regions::Ignored;
-use crate::shadow;
-use crate::stacks::Site;
-use crate::sys::modules;
-use crate::thread::Thread;
+use racewarden_detect::ignore::{self, Ignored};
+use racewarden_detect::memory;
+use racewarden_detect::thread::Fast;
+use racewarden_services::{entry, recorder};
+use racewarden_store::stacks::Site;
+use racewarden_sys::arch::tls;
+use racewarden_sys::{hook_stub, modules};
 
 hook_stub!("__tsan_init", init);
 
@@ -24,7 +26,7 @@ extern "C" fn init() {
     // The start of the module that called last, and the count of loads then.
     static LAST: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
     let pc = tls::caller::get();
-    Thread::try_with(|thread| {
+    entry::try_with(|thread| {
         // The executable is there from the start.
         let Some((extent, loads)) =
             modules::extent_at(pc).filter(|_| !modules::is_in_executable(pc))
@@ -33,41 +35,33 @@ extern "C" fn init() {
         };
         let now = [extent.start as u64, loads];
         if [0, 1].map(|index| LAST[index].swap(now[index], Ordering::Relaxed)) != now {
-            shadow::forget(extent, &mut thread.shadow);
-            crate::record::note_modules();
+            memory::forget(thread, extent);
+            recorder::note_modules();
         }
     });
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_func_entry(caller: usize) {
-    // SAFETY: this is a leaf hook.
-    if let Some(thread) = unsafe { Thread::current() } {
-        thread.log.context_changed();
-        if thread.calls.try_push(caller) {
-            return;
-        }
+    if !Fast::current().is_some_and(|fast| fast.changing_calls().try_push(caller)) {
+        enter_slowly(caller);
     }
-    enter_slowly(caller);
 }
 
 #[cold]
 #[inline(never)]
 extern "C" fn enter_slowly(caller: usize) {
-    if Thread::try_with(|thread| thread.calls.grow_and_push(caller)).is_none()
-        // SAFETY: as in the hook, this only counts.
-        && let Some(thread) = unsafe { Thread::current() }
+    if entry::try_with(|thread| thread.fast().changing_calls().push(caller)).is_none()
+        && let Some(fast) = Fast::current()
     {
-        thread.calls.skip();
+        fast.changing_calls().skip();
     }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_func_exit() {
-    // SAFETY: this is a leaf hook.
-    if let Some(thread) = unsafe { Thread::current() } {
-        thread.log.context_changed();
-        thread.calls.pop();
+    if let Some(fast) = Fast::current() {
+        fast.changing_calls().pop();
     }
 }
 
@@ -75,10 +69,10 @@ hook_stub!("__tsan_ignore_thread_begin", begin_ignoring);
 
 extern "C" fn begin_ignoring() {
     let site = Site::hook(tls::caller::get());
-    Thread::with(|thread| thread.begin_ignoring(site, Ignored::Accesses));
+    entry::with(|thread| ignore::begin(thread, site, Ignored::Accesses));
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_ignore_thread_end() {
-    Thread::with(|thread| thread.end_ignoring(Ignored::Accesses));
+    entry::with(|thread| ignore::end(thread, Ignored::Accesses));
 }

@@ -4,8 +4,10 @@
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::AtomicU64;
 
+use racewarden_detect::sync;
+use racewarden_services::{entry, lifecycle, threads};
+
 use super::Call;
-use crate::thread::{self, Thread};
 
 type ExitHandler = extern "C" fn(*mut c_void);
 
@@ -13,15 +15,15 @@ type ExitHandler = extern "C" fn(*mut c_void);
 static EXIT_HANDLERS: AtomicU64 = AtomicU64::new(0);
 
 extern "C" fn before_exit_handler(_: *mut c_void) {
-    Thread::try_with(|thread| thread.acquire(EXIT_HANDLERS.as_ptr() as usize));
+    entry::try_with(|thread| sync::acquire(thread, EXIT_HANDLERS.as_ptr() as usize));
 }
 
 impl Call {
     /// Handlers run last first. So the acquire is one more of them, and the program's stays as it is.
     fn registers(self, module: *mut c_void, register: impl FnOnce() -> c_int) -> c_int {
-        let is_needed = thread::has_had_company();
+        let is_needed = threads::has_had_several();
         if is_needed {
-            self.tell(|thread, _| thread.release(EXIT_HANDLERS.as_ptr() as usize));
+            self.with_thread(|thread, _| sync::release(thread, EXIT_HANDLERS.as_ptr() as usize));
         }
         let status = register();
         if is_needed && status == 0 {
@@ -32,7 +34,7 @@ impl Call {
     }
 
     fn asks_for_notification(self) {
-        self.tell(|thread, _| thread.release(thread::notifications()));
+        self.with_thread(|thread, _| sync::release(thread, lifecycle::notifications()));
     }
 }
 
@@ -57,7 +59,7 @@ intercept! { call, real;
     }
 }
 
-detour! { call, arguments;
+intercept_before! { call, arguments;
     fn mq_notify, getaddrinfo_a, lio_listio, lio_listio64,
         aio_read, aio_read64, aio_write, aio_write64, aio_fsync, aio_fsync64
     {

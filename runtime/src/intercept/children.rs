@@ -1,14 +1,15 @@
-//! Child processes. `fork` itself runs the handlers of `process`, and `posix_spawn`, `system` and
+//! Child processes. `fork` itself runs the handlers of `crate::fork`, and `posix_spawn`, `system` and
 //! `popen` run none of the program's code in the child.
 
 use std::ffi::{c_int, c_long, c_void};
 
 use libc::{CLONE_SETTLS, CLONE_VFORK, CLONE_VM, pid_t, rusage, siginfo_t};
+use racewarden_services::{ending, entry, lifecycle, recorder, watchdog};
+use racewarden_sys::warning::Warning;
+use racewarden_sys::{os, vfork_function};
 
 use super::Call;
-use crate::arch::contexts::vfork_function;
-use crate::report::{self, Warning};
-use crate::{process, sys, thread};
+use crate::fork;
 
 type Routine = extern "C" fn(*mut c_void) -> c_int;
 type Start = (Routine, *mut c_void, fn());
@@ -17,9 +18,9 @@ vfork_function!(borrowing_vfork, after_vfork);
 
 extern "C" fn after_vfork(result: c_long) -> pid_t {
     match result {
-        0 => thread::lend(),
-        1.. => thread::take_back(),
-        _ => sys::set_errno(-result as c_int),
+        0 => lifecycle::vfork::start_child(),
+        1.. => lifecycle::vfork::resume_parent(),
+        _ => os::set_errno(-result as c_int),
     }
     result.max(-1) as pid_t
 }
@@ -30,7 +31,7 @@ extern "C" fn start_child(start: *mut c_void) -> c_int {
     prepare();
     let status = routine(argument);
     // Only this thread exits now, and a watchdog would keep the process alive.
-    thread::Thread::try_with(|_| crate::watch::thread_ended());
+    entry::try_with(|_| watchdog::thread_ended());
     status
 }
 
@@ -46,20 +47,20 @@ impl Call {
     }
 }
 
-detour! { call, arguments;
+intercept_before! { call, arguments;
     fn vfork {
         return borrowing_vfork as *const () as usize;
     }
 
     fn execl, execle, execlp, execv, execve, execveat, execvp, execvpe, fexecve {
-        report::settle();
-        crate::record::execs();
+        ending::settle();
+        entry::try_with(|thread| recorder::execs(thread.number()));
     }
 }
 
 intercept! { call, real;
     fn _Fork() -> pid_t {
-        process::forking(real)
+        fork::forking(real)
     }
 
     /// It is variadic, but its arguments are all integers.
@@ -70,15 +71,16 @@ intercept! { call, real;
         };
         let child;
         if flags & (CLONE_VM | CLONE_SETTLS) == 0 {
-            process::before_fork();
-            child = start(|| process::in_child());
-            process::in_parent();
+            fork::before_fork();
+            child = start(|| fork::in_child());
+            fork::in_parent();
         } else if flags & (CLONE_VFORK | CLONE_SETTLS) == CLONE_VFORK {
-            child = start(thread::lend);
-            thread::take_back();
+            child = start(lifecycle::vfork::start_child);
+            lifecycle::vfork::resume_parent();
         } else {
-            report::warn_later(Warning::OwnThreads);
-            call.tell(|_, _| report::give_warnings());
+            Warning::OwnThreads.raise();
+            // This gives the warning.
+            call.with_thread(|_, _| {});
             child = real(routine, stack, flags, argument, a, b, c);
         }
         child

@@ -4,12 +4,14 @@ use std::convert::identity;
 use std::ffi::{c_int, c_void};
 
 use libc::clockid_t;
+use racewarden_detect::conditions;
+use racewarden_services::blocking::blocked_on;
+use racewarden_services::explore::{self, Limit};
+use racewarden_services::wait::Wait;
+use racewarden_sys::arch::frames::on_unwind;
 
 use super::Call;
 use super::locks::{Deadline, Kind, Lock, c11_status};
-use crate::arch::frames::on_unwind;
-use crate::explore::{self, Limit};
-use crate::watch::{Wait, blocked_on};
 
 type Condition = *mut c_void;
 
@@ -30,9 +32,9 @@ impl Call {
         let address = condition as usize;
         // SAFETY: the caller's promise.
         let checks_owner = unsafe { Kind::Mutex.checks_owner(mutex) };
-        if self
-            .tell(|thread, site| thread.starts_waiting(site, address, mutex as usize, checks_owner))
-            != Some(true)
+        if self.with_thread(|thread, site| {
+            conditions::starts_waiting(thread, site, address, mutex as usize, checks_owner)
+        }) != Some(true)
         {
             return real(limit.time());
         }
@@ -43,7 +45,7 @@ impl Call {
             limit.wait(|deadline| controlled(deadline).map(in_own_terms), &mut real)
         };
         let resume = |status| {
-            self.tell(|thread, _| thread.stops_waiting(address));
+            self.with_thread(|thread, _| conditions::stops_waiting(thread, address));
             // SAFETY: the caller's promise.
             unsafe { self.locked(mutex, Kind::Mutex, true, status) };
         };
@@ -66,8 +68,8 @@ impl Call {
 
     /// Comes before up to `most` waiters are woken.
     fn signals(self, condition: Condition, most: usize) {
-        explore::changes();
-        self.tell(|thread, site| thread.signals(site, condition as usize));
+        explore::write_point();
+        self.with_thread(|thread, site| conditions::signals(thread, site, condition as usize));
         explore::notify(condition as usize, most);
     }
 }

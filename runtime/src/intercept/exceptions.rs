@@ -5,8 +5,11 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicI32, Ordering};
 
+use racewarden_detect::sync;
+use racewarden_sys::os;
+use racewarden_sys::real::Real;
+
 use super::Call;
-use crate::sys::real::Real;
 
 /// The size of `__cxa_refcounted_exception`, which lies before the object and begins with the count.
 const HEADER_BYTES: usize = 128;
@@ -34,7 +37,7 @@ impl Call {
             libc::dlclose(scope.as_ptr());
             function.map(|function| function.as_ptr() as usize)
         };
-        let local = (!real.exists()).then(|| crate::sys::keeping_errno(local));
+        let local = (!real.exists()).then(|| os::keeping_errno(local));
         // SAFETY: it is the address of one of the functions above.
         unsafe { std::mem::transmute(local.flatten().unwrap_or_else(|| real.address())) }
     }
@@ -51,7 +54,7 @@ impl Call {
         // SAFETY: the pointer keeps the exception alive.
         let owners = unsafe { AtomicI32::from_ptr(header as *mut i32) };
         if owners.load(Ordering::Acquire) > 1 {
-            self.tell(|thread, _| thread.release(header));
+            self.with_thread(|thread, _| sync::release(thread, header));
         }
         let lower = |count: i32| (count > 1).then_some(count - 1);
         if owners
@@ -60,7 +63,7 @@ impl Call {
         {
             *pointer = 0;
         } else {
-            self.tell(|thread, _| thread.acquire(header));
+            self.with_thread(|thread, _| sync::acquire(thread, header));
             // SAFETY: the caller's promise.
             unsafe { self.function(&RELEASE)(pointer) };
         }
@@ -81,7 +84,7 @@ intercept! { call, real;
         if let Some(header) = exception.checked_sub(HEADER_BYTES)
             && AtomicI32::from_ptr(header as *mut i32).load(Ordering::Acquire) > 2
         {
-            call.tell(|thread, _| thread.release(header));
+            call.with_thread(|thread, _| sync::release(thread, header));
         }
         call.function(&END_CATCH)(std::ptr::null_mut());
         call.releases(&mut exception);

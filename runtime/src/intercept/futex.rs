@@ -8,12 +8,12 @@ use libc::{
     FUTEX_CMP_REQUEUE, FUTEX_REQUEUE, FUTEX_WAIT, FUTEX_WAIT_BITSET, FUTEX_WAKE, FUTEX_WAKE_BITSET,
     FUTEX_WAKE_OP,
 };
+use racewarden_services::blocking::{self, blocked_on};
+use racewarden_services::explore::{self, FutexWait, Limit};
 
 use super::Call;
 use super::locks::Deadline;
-use crate::explore::{self, FutexWait, Limit};
-use crate::process;
-use crate::watch::blocked_on;
+use crate::fork;
 
 /// The arguments of the system call (see futex(2)).
 #[derive(Clone, Copy)]
@@ -63,7 +63,7 @@ impl Futex {
     /// Runs any other operation with `real`, and wakes the waiters that the scheduler has.
     #[cold]
     fn wake(self, real: impl FnOnce() -> c_long) -> c_long {
-        explore::changes();
+        explore::write_point();
         let count = real();
         // The kernel wakes one even if it is asked for none.
         let most = (self.value as c_int).max(1) as usize;
@@ -96,7 +96,7 @@ impl Call {
         blocked_on(
             self.site,
             limit.is_timed(),
-            |thread| thread.futex_wait(self.site, futex.word),
+            |thread| blocking::futex_wait(thread, self.site, futex.word),
             wait,
         )
     }
@@ -113,8 +113,8 @@ intercept! { call, real;
             libc::SYS_futex if [FUTEX_WAIT, FUTEX_WAIT_BITSET].contains(&futex.command()) => {
                 call.waits_on_futex(futex, |timeout| real(number, a, b, c, timeout as usize, e, f) as c_int).into()
             }
-            libc::SYS_fork => process::forking(pass_on),
-            libc::SYS_clone if a as c_int & (libc::CLONE_VM | libc::CLONE_SETTLS) == 0 => process::forking(pass_on),
+            libc::SYS_fork => fork::forking(pass_on),
+            libc::SYS_clone if a as c_int & (libc::CLONE_VM | libc::CLONE_SETTLS) == 0 => fork::forking(pass_on),
             libc::SYS_futex if explore::is_on() => futex.wake(pass_on),
             libc::SYS_membarrier if explore::is_on() => {
                 explore::fences_every_thread();

@@ -3,9 +3,12 @@
 use std::ffi::{c_int, c_long, c_uint};
 
 use libc::{iovec, off_t};
+use racewarden_detect::access;
+use racewarden_services::descriptors::{self, Channel, Kind};
+use racewarden_services::signals;
+use racewarden_sys::os;
 
 use super::table::{Bytes, Effects, amount};
-use crate::descriptors::{self, Channel, Kind};
 
 /// How many bytes a call takes shows only afterwards, when the receiver may already have been
 /// handed the buffer. So those offered count as read beforehand, up to this many, as a program may
@@ -28,27 +31,27 @@ impl Effects {
     #[inline(never)]
     pub(super) fn uses(self, descriptor: c_int) {
         self.0
-            .tell(|thread, site| descriptors::uses(thread, site, descriptor));
+            .with_thread(|thread, site| descriptors::uses(thread, site, descriptor));
     }
 
     /// Uses a descriptor to send. It comes last, since all before it is then the receiver's.
     #[inline(never)]
     pub(super) fn sends(self, to: c_int) {
         self.0
-            .tell(|thread, site| descriptors::uses(thread, site, to).send(thread));
+            .with_thread(|thread, site| descriptors::uses(thread, site, to).send(thread));
     }
 
     /// Has received through a descriptor that it used.
     #[inline(never)]
     pub(super) fn received(self, from: c_int) {
         self.0
-            .tell(|thread, _| descriptors::route(thread, from).receive(thread));
+            .with_thread(|thread, _| descriptors::route(thread, from).receive(thread));
     }
 
     /// Has read `len` bytes, which may be the records of signals.
     #[inline(never)]
     unsafe fn filled(self, from: c_int, buffer: Bytes, len: isize) {
-        self.0.tell(|thread, site| {
+        self.0.with_thread(|thread, site| {
             let route = descriptors::route(thread, from);
             route.receive(thread);
             if route.may_give_signals() {
@@ -56,29 +59,29 @@ impl Effects {
                 for index in 0..amount(len) / size_of::<libc::signalfd_siginfo>() {
                     // SAFETY: see `Effects`.
                     let record = unsafe { records.add(index).read_unaligned() };
-                    thread.receives_signal(record.ssi_signo as c_int, &information(&record));
+                    signals::receives(thread, record.ssi_signo as c_int, &information(&record));
                 }
             }
-            thread.write(site, buffer as usize, amount(len));
+            access::write(thread, site, buffer as usize, amount(len));
         });
     }
 
     /// A call that has failed may have found that the other end is closed.
     #[inline(never)]
     pub(super) fn failed(self, descriptor: c_int) {
-        if matches!(crate::sys::errno(), libc::EPIPE | libc::ECONNRESET) {
+        if matches!(os::errno(), libc::EPIPE | libc::ECONNRESET) {
             self.received(descriptor);
         }
     }
 
     #[inline(never)]
     pub(super) fn sends_into(self, channel: Channel) {
-        self.0.tell(|thread, _| channel.send(thread));
+        self.0.with_thread(|thread, _| channel.send(thread));
     }
 
     #[inline(never)]
     pub(super) fn received_from(self, channel: Channel) {
-        self.0.tell(|thread, _| channel.receive(thread));
+        self.0.with_thread(|thread, _| channel.receive(thread));
     }
 
     pub(super) fn offers(self, buffer: Bytes, size: usize) {
@@ -120,7 +123,7 @@ impl Effects {
     /// Moves data between descriptors. It comes before and after the call, since the data may be
     /// there already or come meanwhile.
     fn relays(self, from: c_int, to: c_int) {
-        self.0.tell(|thread, _| {
+        self.0.with_thread(|thread, _| {
             descriptors::route(thread, from).receive(thread);
             descriptors::route(thread, to).send(thread);
         });

@@ -4,12 +4,14 @@
 use std::ffi::c_int;
 
 use libc::ucontext_t;
+use racewarden_detect::thread::Fast;
+use racewarden_services::entry;
+use racewarden_services::lifecycle::fiber;
+use racewarden_store::stacks::{CallStack, Site, StackId};
+use racewarden_sys::arch::contexts::{spare_of_context, spare_of_jump_buffer, wrap_routine};
+use racewarden_sys::arch::{frames, tls};
 
 use super::Call;
-use crate::arch::contexts::{spare_of_context, spare_of_jump_buffer, wrap_routine};
-use crate::arch::{frames, tls};
-use crate::stacks::{CallStack, Site, StackId};
-use crate::thread::{self, Thread};
 
 /// A `jmp_buf` has the low bits of the depth of calls, and above them the number of clean-ups.
 const DEPTH_BITS: u32 = CallStack::JUMP_BITS;
@@ -18,8 +20,7 @@ const DEPTH_BITS: u32 = CallStack::JUMP_BITS;
 ///
 /// `buffer` is a `jmp_buf`.
 unsafe fn set_jump(buffer: usize) {
-    // SAFETY: this only reads, like a leaf hook.
-    let depth = unsafe { Thread::current() }.map_or(0, |thread| thread.calls.depth());
+    let depth = Fast::current().map_or(0, |fast| fast.calls().depth());
     let cleanups = frames::cleanups().min(u32::MAX >> DEPTH_BITS);
     // SAFETY: the caller's promise.
     unsafe {
@@ -35,9 +36,8 @@ unsafe fn jump(buffer: usize) {
     // SAFETY: the caller's promise.
     let mark = unsafe { *spare_of_jump_buffer(buffer) };
     frames::clean_up_to(mark >> DEPTH_BITS);
-    Thread::try_with(|thread| {
-        thread.calls.jump_to(mark);
-        thread.log.context_changed();
+    entry::try_with(|thread| {
+        thread.fast().changing_calls().jump_to(mark);
     });
 }
 
@@ -68,8 +68,8 @@ impl Call {
     ///
     /// `context` is writable.
     unsafe fn saves(self, context: *mut ucontext_t) {
-        let carried = Thread::try_with(|thread| Carried {
-            depth: thread.calls.len(),
+        let carried = entry::try_with(|thread| Carried {
+            depth: thread.fast().calls().known_depth(),
             cleanup: tls::cleanup::get(),
             stack: thread.stack_id(Site::hook(self.site.pc)),
             handling: thread.handling,
@@ -85,25 +85,25 @@ impl Call {
 /// `context` is null or a context.
 unsafe extern "C" fn resume(context: *mut ucontext_t) {
     // A program that tells us of its fibers has switched already.
-    if context.is_null() || thread::has_fibers() {
+    if context.is_null() || fiber::has_fibers() {
         return;
     }
     // SAFETY: the caller's promise, and any bits are valid.
     let carried: Carried = unsafe { *spare_of_context(context) };
     if carried.seal == Carried::FRESH.seal {
         tls::cleanup::set(carried.cleanup);
-        Thread::try_with(|thread| {
+        entry::try_with(|thread| {
             let frames = carried.stack.frames();
             thread
-                .calls
+                .fast()
+                .changing_calls()
                 .replace(frames.get(1..).unwrap_or_default(), carried.depth);
             thread.handling = carried.handling;
-            thread.log.context_changed();
         });
     }
 }
 
-detour! { call, arguments;
+intercept_before! { call, arguments;
     fn setjmp, _setjmp, __sigsetjmp {
         set_jump(arguments[0]);
     }

@@ -4,16 +4,16 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::atomic::AtomicU64;
 
-use crate::shadow;
-use crate::sys::{modules, unloaded};
-use crate::thread::Thread;
+use racewarden_detect::{memory, sync};
+use racewarden_services::{callers, entry};
+use racewarden_sys::{modules, os, unloaded};
 
 static LOADER: AtomicU64 = AtomicU64::new(0);
 
 fn pass_through_loader() {
-    Thread::with(|thread| {
-        thread.release(LOADER.as_ptr() as usize);
-        thread.acquire(LOADER.as_ptr() as usize);
+    entry::with(|thread| {
+        sync::release(thread, LOADER.as_ptr() as usize);
+        sync::acquire(thread, LOADER.as_ptr() as usize);
     });
 }
 
@@ -24,7 +24,7 @@ unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> *mut c_void {
     library
 }
 
-detour! { call, arguments;
+intercept_before! { call, arguments;
     // The loader searches on behalf of the module that it returns to, and ours is the executable.
     fn dlopen {
         if modules::is_in_executable(call.site.pc) {
@@ -35,14 +35,13 @@ detour! { call, arguments;
 
 intercept! { call, real;
     fn dlclose(library: *mut c_void) -> c_int {
-        let before = Thread::try_with(|_| crate::sys::keeping_errno(modules::libraries));
+        let before = entry::try_with(|_| os::keeping_errno(modules::libraries));
         pass_through_loader();
         let status = real(library);
-        crate::callers::forget_modules();
-        Thread::try_with(|thread| {
+        callers::forget_modules();
+        entry::try_with(|thread| {
             for extent in unloaded::remember(before.unwrap_or_default()) {
-                crate::record::forget(extent.clone());
-                shadow::release(extent, None, shadow::Afterwards::Gone, &mut thread.shadow);
+                memory::unloaded(thread, extent);
             }
         });
         status

@@ -4,15 +4,16 @@ use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use libc::{clockid_t, timespec};
+use racewarden_detect::{locks, sync};
 use racewarden_engine::LockMode::{self, Exclusive, Shared};
 use racewarden_engine::lock_order::Precedence;
-use racewarden_report::raw::Misuse;
+use racewarden_engine::{LockKind, LockRequest};
+use racewarden_services::blocking::blocked_on;
+use racewarden_services::explore::{self, Limit, Wanted};
+use racewarden_services::report;
+use racewarden_services::wait::Wait;
 
 use super::Call;
-use crate::explore::{self, Limit, Wanted};
-use crate::locks::{Rules, Taking};
-use crate::report;
-use crate::watch::{Wait, blocked_on};
 
 pub(super) type Lock = *mut c_void;
 pub(super) type Deadline = *const timespec;
@@ -95,10 +96,10 @@ impl Kind {
     ///
     /// `lock` is a lock of this kind.
     #[inline(always)]
-    unsafe fn taking(self, lock: Lock, waits: bool) -> Taking {
+    unsafe fn request(self, lock: Lock, waits: bool) -> LockRequest {
         // SAFETY: the caller's promise.
         let (settings, is_mutex) = (unsafe { self.settings(lock) }, self == Self::Mutex);
-        Taking {
+        LockRequest {
             mode: self.mode(),
             waits,
             precedence: if !is_mutex && settings == Self::PREFERS_WRITERS {
@@ -106,10 +107,10 @@ impl Kind {
             } else {
                 Precedence::Readers
             },
-            rules: if is_mutex && settings & Self::ROBUST != 0 {
-                Rules::Robust
+            kind: if is_mutex && settings & Self::ROBUST != 0 {
+                LockKind::Robust
             } else {
-                Rules::Posix
+                LockKind::Posix
             },
         }
     }
@@ -126,13 +127,14 @@ impl Call {
         // A robust mutex whose owner died is taken all the same.
         if status == 0 || status == libc::EOWNERDEAD {
             // SAFETY: the caller's promise.
-            let how = unsafe { kind.taking(lock, waits) };
-            self.tell(|thread, site| thread.locked(site, lock as usize, how));
+            let request = unsafe { kind.request(lock, waits) };
+            self.with_thread(|thread, site| locks::locked(thread, site, lock as usize, request));
         } else if status == libc::EINVAL && kind == Kind::Mutex {
             // SAFETY: the caller's promise.
             if unsafe { kind.settings(lock) } == Kind::DESTROYED {
-                let (misuse, address) = (Misuse::LockDestroyed, lock as usize);
-                self.tell(|thread, site| report::misuse(thread, Some(site), misuse, address, None));
+                self.with_thread(|thread, site| {
+                    report::lock_of_destroyed(thread, site, lock as usize)
+                });
             }
         }
         status
@@ -198,7 +200,7 @@ macro_rules! lockers {
         intercept! { call, real; $(
             fn $lock(lock: Lock) -> c_int {
                 // An attempt on a robust mutex that cannot be recovered leaves it locked.
-                let is_robust = Kind::$kind.taking(lock, true).rules == Rules::Robust;
+                let is_robust = Kind::$kind.request(lock, true).kind == LockKind::Robust;
                 let status = match if is_robust || explore::is_on() { $busy } else { $try::real(lock) } {
                     status if status == $busy => call.contends((lock, Kind::$kind), $busy, Limit::NONE, |_| real(lock)),
                     status => status,
@@ -207,7 +209,7 @@ macro_rules! lockers {
             }
 
             fn $try(lock: Lock) -> c_int {
-                explore::looks();
+                explore::read_point();
                 call.locked(lock, Kind::$kind, false, real(lock))
             }
 
@@ -246,8 +248,8 @@ macro_rules! keepers {
             }
 
             fn $unlock(lock: Lock) -> c_int {
-                explore::changes();
-                call.tell(|thread, site| thread.unlocking(site, lock as usize, || Kind::$kind.checks_owner(lock)));
+                explore::write_point();
+                call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, || Kind::$kind.checks_owner(lock)));
                 let status = real(lock);
                 explore::unlocked(lock as usize);
                 status
@@ -255,7 +257,7 @@ macro_rules! keepers {
 
             /// `mtx_destroy` returns nothing. If that reads as a failure, the next `mtx_init` resets.
             fn $destroy(lock: Lock) -> c_int {
-                call.tell(|thread, site| thread.destroying(site, lock as usize));
+                call.with_thread(|thread, site| locks::destroying(thread, site, lock as usize));
                 call.reset(lock, real(lock))
             }
         )*}
@@ -273,20 +275,20 @@ intercept! { call, real;
     /// glibc takes a stream's lock unseen too, so this one only orders.
     fn flockfile(stream: Lock) {
         real(stream);
-        call.tell(|thread, _| thread.acquire(stream as usize));
+        call.with_thread(|thread, _| sync::acquire(thread, stream as usize));
     }
 
     fn ftrylockfile(stream: Lock) -> c_int {
-        explore::looks();
+        explore::read_point();
         let status = real(stream);
         if status == 0 {
-            call.tell(|thread, _| thread.acquire(stream as usize));
+            call.with_thread(|thread, _| sync::acquire(thread, stream as usize));
         }
         status
     }
 
     fn funlockfile(stream: Lock) {
-        call.tell(|thread, _| thread.release(stream as usize));
+        call.with_thread(|thread, _| sync::release(thread, stream as usize));
         real(stream);
     }
 }

@@ -3,16 +3,19 @@
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
+use racewarden_detect::heap::Fresh;
+use racewarden_services::{heap, heap_hooks};
+use racewarden_store::blocks::{ALIGN, Block};
+use racewarden_sys::arch::PAGE_BYTES;
+use racewarden_sys::os;
+
 use super::Call;
-use crate::arch::PAGE_BYTES;
-use crate::heap::{self, ALIGN, Block, Fresh};
-use crate::interface::allocator;
 
 pub(super) type Pointer = *mut c_void;
 
 #[cold]
 fn fail(cause: c_int) -> Pointer {
-    crate::sys::set_errno(cause);
+    os::set_errno(cause);
     null_mut()
 }
 
@@ -24,8 +27,8 @@ fn pointer(block: Option<Fresh>) -> Pointer {
 impl Call {
     #[inline(never)]
     pub(super) fn allocate(self, size: usize, align: usize) -> Option<Fresh> {
-        if allocator::is_attended() {
-            return allocator::allocate(self.site, size, align);
+        if heap_hooks::is_attended() {
+            return heap_hooks::allocate(self.site, size, align);
         }
         heap::allocate(self.site, size, align)
     }
@@ -51,7 +54,7 @@ impl Call {
             return;
         }
         match heap::block_starting_at(pointer as usize) {
-            Some(block) if allocator::is_attended() => allocator::free(self.site, block),
+            Some(block) if heap_hooks::is_attended() => heap_hooks::free(self.site, block),
             Some(block) => heap::free(self.site, block),
             // SAFETY: the caller's promise.
             None => unsafe { libc::free(pointer) },

@@ -3,6 +3,7 @@
 use std::ffi::{c_int, c_void};
 
 use libc::wchar_t;
+use racewarden_detect::access;
 
 use super::Call;
 
@@ -19,18 +20,18 @@ pub(super) fn distance<T>(start: *const T, end: *const T) -> Option<usize> {
 impl Call {
     #[inline(always)]
     pub(super) fn copies<T>(self, to: *mut T, from: *const T, size: usize) {
-        self.tell(|thread, site| {
-            thread.read(site, from as usize, size);
-            thread.write(site, to as usize, size);
+        self.with_thread(|thread, site| {
+            access::read(thread, site, from as usize, size);
+            access::write(thread, site, to as usize, size);
         });
     }
 
     /// A comparison of memory may read all of it, wherever the first difference is.
     #[inline(always)]
     fn compares(self, left: Source, right: Source, size: usize) {
-        self.tell(|thread, site| {
-            thread.read(site, left as usize, size);
-            thread.read(site, right as usize, size);
+        self.with_thread(|thread, site| {
+            access::read(thread, site, left as usize, size);
+            access::read(thread, site, right as usize, size);
         });
     }
 }
@@ -158,6 +159,6 @@ intercept! { call, real;
     }
 }
 
-crate::arch::stubs::hook_stub!("__tsan_memcpy", memcpy::body);
-crate::arch::stubs::hook_stub!("__tsan_memmove", memmove::body);
-crate::arch::stubs::hook_stub!("__tsan_memset", memset::body);
+racewarden_sys::hook_stub!("__tsan_memcpy", memcpy::body);
+racewarden_sys::hook_stub!("__tsan_memmove", memmove::body);
+racewarden_sys::hook_stub!("__tsan_memset", memset::body);

@@ -4,24 +4,27 @@ use std::ffi::{c_int, c_void};
 use std::ops::Range;
 
 use libc::{MAP_FAILED, MAP_FIXED, MREMAP_FIXED, off_t};
-use racewarden_report::raw::Action;
+use racewarden_detect::memory;
+use racewarden_services::sink;
+use racewarden_store::blocks::Span;
+use racewarden_store::map::mappable;
+use racewarden_store::{shadow, tags};
+use racewarden_sys::arch::PAGE_BYTES;
+use racewarden_sys::os;
 
 use super::Call;
 use super::malloc::Pointer;
-use crate::arch::PAGE_BYTES;
-use crate::report;
-use crate::shadow::{self, Afterwards, Word};
 
 fn pages(start: Pointer, len: usize) -> Range<usize> {
-    shadow::mappable(
+    mappable(
         start as usize,
         len.checked_next_multiple_of(PAGE_BYTES).unwrap_or(len),
     )
 }
 
 fn refuse_to_replace_shadow(start: Pointer, len: usize) {
-    if shadow::overlaps_shadow(&pages(start, len)) {
-        report::fatal(&format!(
+    if shadow::overlaps(&pages(start, len)) || tags::overlaps(&pages(start, len)) {
+        sink::fatal(&format!(
             "the program maps {len} bytes at the fixed address {start:p}, which it has not \
              reserved, and where Racewarden's shadow memory lies"
         ));
@@ -42,7 +45,7 @@ impl Call {
         }
         let start = map();
         if start != MAP_FAILED {
-            self.tell(|thread, _| shadow::forget(pages(start, len), &mut thread.shadow));
+            self.with_thread(|thread, _| memory::forget(thread, pages(start, len)));
             // The rest may never be used, and its shadow would take twice its size.
             if access & libc::PROT_WRITE != 0 && flags & libc::MAP_ANONYMOUS != 0 {
                 self.writes(start, len.min(PAGE_BYTES));
@@ -52,19 +55,14 @@ impl Call {
     }
 
     fn may_write(self, start: Pointer, len: usize) {
-        self.tell(|thread, _| shadow::constants::open(pages(start, len), &mut thread.shadow));
+        self.with_thread(|thread, _| memory::may_write(thread, pages(start, len)));
     }
 
     /// Comes before the call, after which another thread may be given the addresses.
     fn unmaps(self, start: Pointer, len: usize) {
         let bytes = pages(start, len);
         if bytes.start.is_multiple_of(PAGE_BYTES) {
-            self.tell(|thread, site| {
-                thread.record_unmap(site, bytes.clone(), thread.ignoring == 0);
-                let writer = (!thread.ignores(site)).then_some(&thread.clocks);
-                shadow::release(bytes, writer, Afterwards::Gone, &mut thread.shadow);
-                thread.report_conflicts(site, start as usize, len, Action::Free);
-            });
+            self.with_thread(|thread, site| memory::unmap(thread, site, bytes, len));
         }
     }
 }
@@ -87,8 +85,8 @@ intercept! { call, real;
 
     fn munmap(start: Pointer, len: usize) -> c_int {
         // In glibc's heap a small block never starts a page, so the kernel would have refused.
-        if Word::existing(start as usize).and_then(Word::span).is_some_and(|span| !span.is_large()) {
-            crate::sys::set_errno(libc::EINVAL);
+        if Span::at(start as usize).is_some_and(|span| !span.is_large()) {
+            os::set_errno(libc::EINVAL);
             return -1;
         }
         call.unmaps(start, len);
@@ -107,7 +105,7 @@ intercept! { call, real;
             if start == old {
                 new.start = pages(old, old_len).end.min(new.end);
             }
-            call.tell(|thread, _| shadow::forget(new, &mut thread.shadow));
+            call.with_thread(|thread, _| memory::forget(thread, new));
         }
         start
     }

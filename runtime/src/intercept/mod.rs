@@ -1,7 +1,9 @@
 //! The library functions that the runtime stands in for.
 
-use crate::stacks::Site;
-use crate::thread::Thread;
+use racewarden_detect::{access, sync};
+use racewarden_services::state::Thread;
+use racewarden_services::{callers, entry};
+use racewarden_store::stacks::Site;
 
 /// Defines interceptors. In each body, `real` is the library's function, and the name given first
 /// is the [`Call`].
@@ -19,10 +21,10 @@ macro_rules! intercept {
             #[allow(unused_imports)]
             use super::*;
 
-            static REAL: $crate::sys::real::Real =
-                $crate::sys::real::Real::new(concat!(stringify!($name), "\0"));
+            static REAL: racewarden_sys::real::Real =
+                racewarden_sys::real::Real::new(concat!(stringify!($name), "\0"));
 
-            $crate::arch::stubs::interceptor_stubs!(stringify!($name), body, REAL);
+            racewarden_sys::interceptor_stubs!(stringify!($name), body, REAL);
 
             #[allow(dead_code, clashing_extern_declarations)]
             unsafe extern "C" {
@@ -67,18 +69,18 @@ macro_rules! intercept {
 ///
 /// A body may change the integer arguments, or return the address of another function to go on to.
 /// It runs as an `unsafe` block, which is sound as in [`intercept!`].
-macro_rules! detour {
+macro_rules! intercept_before {
     ($call:ident, $arguments:ident; $(fn $($name:ident),+ $body:block)*) => {$($(
         #[allow(non_snake_case)]
         mod $name {
             #[allow(unused_imports)]
             use super::*;
 
-            static REAL: $crate::sys::real::Real =
-                $crate::sys::real::Real::new(concat!(stringify!($name), "\0"));
+            static REAL: racewarden_sys::real::Real =
+                racewarden_sys::real::Real::new(concat!(stringify!($name), "\0"));
 
-            $crate::arch::stubs::interceptor_stubs!(stringify!($name), body, REAL);
-            $crate::arch::contexts::detour_function!(body, prelude);
+            racewarden_sys::interceptor_stubs!(stringify!($name), body, REAL);
+            racewarden_sys::detour_function!(body, prelude);
 
             unsafe extern "C" {
                 #[link_name = concat!("__interceptor_", stringify!($name))]
@@ -86,7 +88,7 @@ macro_rules! detour {
             }
 
             #[allow(unused, clippy::undocumented_unsafe_blocks)]
-            unsafe extern "C" fn prelude($arguments: &mut $crate::arch::contexts::Registers) -> usize {
+            unsafe extern "C" fn prelude($arguments: &mut racewarden_sys::arch::contexts::Registers) -> usize {
                 let $call = $crate::intercept::Call::new(stub);
                 unsafe { $body }
                 REAL.address()
@@ -133,41 +135,40 @@ pub(crate) struct Call {
 impl Call {
     #[inline(always)]
     pub(crate) fn new(stub: extern "C" fn()) -> Self {
-        let (pc, via) = (
-            crate::arch::tls::caller::get(),
-            crate::stacks::Via::stub(stub),
-        );
         Self {
-            site: Site { pc, via },
+            site: Site::new(
+                racewarden_sys::arch::tls::caller::get(),
+                racewarden_store::stacks::InterceptorId::of_stub(stub),
+            ),
         }
     }
 
-    /// Tells the calling thread's state what the call does.
+    /// Runs `task` in the runtime, to say what the call does.
     #[inline(always)]
-    pub(crate) fn tell<R>(self, task: impl FnOnce(&mut Thread, Site) -> R) -> Option<R> {
-        Thread::with(|thread| task(thread, self.site))
+    pub(crate) fn with_thread<R>(self, task: impl FnOnce(&mut Thread, Site) -> R) -> Option<R> {
+        entry::with(|thread| task(thread, callers::classify(self.site)))
     }
 
     #[inline(always)]
     fn reads<T>(self, address: *const T, size: usize) {
-        self.tell(|thread, site| thread.read(site, address as usize, size));
+        self.with_thread(|thread, site| access::read(thread, site, address as usize, size));
     }
 
     #[inline(always)]
     fn writes<T>(self, address: *const T, size: usize) {
-        self.tell(|thread, site| thread.write(site, address as usize, size));
+        self.with_thread(|thread, site| access::write(thread, site, address as usize, size));
     }
 
-    /// See [`Thread::uses`].
+    /// See [`sync::uses`].
     #[inline(always)]
     fn uses<T>(self, object: *const T) {
-        self.tell(|thread, site| thread.uses(site, object as usize));
+        self.with_thread(|thread, site| sync::uses(thread, site, object as usize));
     }
 
     /// Passes on the status of a call that initialises or destroys `object`.
     fn reset<T>(self, object: *const T, status: std::ffi::c_int) -> std::ffi::c_int {
         if status == 0 {
-            self.tell(|thread, site| thread.resets(site, object as usize));
+            self.with_thread(|thread, site| sync::resets(thread, site, object as usize));
         }
         status
     }

@@ -7,16 +7,18 @@
 use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
 
+use racewarden_services::sink;
+use racewarden_store::blocks::ALIGN;
+
 use super::Call;
 use super::malloc::Pointer;
-use crate::heap::ALIGN;
 
 type NoThrow = *const c_void;
 
 /// Whether the program's calls of a function reach the runtime.
 macro_rules! is_ours {
     ($($name:ident),+) => {
-        $(crate::arch::stubs::is_public_stub($name::public as *const ()))&&+
+        $(racewarden_sys::arch::stubs::is_public_stub($name::public as *const ()))&&+
     };
 }
 
@@ -48,9 +50,9 @@ impl Call {
 #[cold]
 fn out_of_memory() {
     let [get_handler, throw] = [
-        crate::arch::stubs::weak_function!("_ZSt15get_new_handlerv")
+        racewarden_sys::weak_function!("_ZSt15get_new_handlerv")
             .or_else(|| library_function(c"_ZSt15get_new_handlerv")),
-        crate::arch::stubs::weak_function!("_ZSt17__throw_bad_allocv")
+        racewarden_sys::weak_function!("_ZSt17__throw_bad_allocv")
             .or_else(|| library_function(c"_ZSt17__throw_bad_allocv")),
     ];
     // SAFETY: `std::get_new_handler` gives null or a function that takes nothing.
@@ -58,7 +60,7 @@ fn out_of_memory() {
         unsafe { std::mem::transmute(get_handler.map_or(0, |get| get())) };
     match handler.or(throw) {
         Some(action) => _ = action(),
-        None => crate::report::fatal("operator new failed, and the C++ library cannot throw"),
+        None => sink::fatal("operator new failed, and the C++ library cannot throw"),
     }
 }
 

@@ -4,12 +4,15 @@
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use racewarden_detect::sync;
+use racewarden_services::blocking::{self, blocked_on};
+use racewarden_services::explore;
+use racewarden_services::wait::Wait;
+use racewarden_sys::arch::frames::on_unwind;
+use racewarden_sys::arch::tls;
+use racewarden_sys::lock;
+
 use super::Call;
-use crate::arch::frames::on_unwind;
-use crate::arch::tls;
-use crate::explore;
-use crate::sys::lock;
-use crate::watch::{Wait, blocked_on};
 
 type Routine = extern "C" fn();
 
@@ -32,7 +35,7 @@ impl Call {
             control: control as usize,
             routine,
         };
-        explore::looks();
+        explore::read_point();
         tls::once::set(&raw const attempt as usize);
         const IN_PROGRESS: u32 = 1;
         // SAFETY: a once control is an `int`, of which glibc sets this bit while a routine runs.
@@ -47,7 +50,7 @@ impl Call {
         } else {
             real(attempt_once)
         };
-        self.tell(|thread, _| thread.acquire(attempt.control));
+        self.with_thread(|thread, _| sync::acquire(thread, attempt.control));
         status
     }
 }
@@ -59,16 +62,15 @@ extern "C" fn attempt_once() {
         control,
         routine,
     } = unsafe { *(tls::once::get() as *const Attempt) };
-    call.tell(|thread, _| {
-        thread.withdraw_notice();
-        thread.acquire(control);
-        thread.calls.grow_and_push(call.site.pc);
-        thread.log.context_changed();
+    call.with_thread(|thread, _| {
+        blocking::withdraw(thread);
+        sync::acquire(thread, control);
+        thread.fast().changing_calls().push(call.site.pc);
     });
     let end = || {
-        call.tell(|thread, _| {
-            thread.calls.pop();
-            thread.release(control);
+        call.with_thread(|thread, _| {
+            thread.fast().changing_calls().pop();
+            sync::release(thread, control);
         });
         explore::notify(control, usize::MAX);
     };
@@ -87,8 +89,8 @@ const AWAITED: u32 = RUNNING | 1 << 16;
 
 impl Call {
     fn leaves_guard(self, guard: &AtomicU32, state: u32) {
-        explore::changes();
-        self.tell(|thread, _| thread.release(guard.as_ptr() as usize));
+        explore::write_point();
+        self.with_thread(|thread, _| sync::release(thread, guard.as_ptr() as usize));
         if guard.swap(state, Ordering::Release) == AWAITED {
             lock::wake(guard, i32::MAX);
             explore::notify(guard.as_ptr() as usize, usize::MAX);
@@ -110,7 +112,7 @@ intercept! { call, real;
 
     /// The guards do without the real functions, which a static C++ library does not export.
     fn __cxa_guard_acquire(guard: &AtomicU32) -> c_int {
-        explore::looks();
+        explore::read_point();
         let must_initialise = loop {
             match guard.compare_exchange(UNTRIED, RUNNING, Ordering::Acquire, Ordering::Acquire) {
                 Ok(_) => break true,
@@ -126,7 +128,7 @@ intercept! { call, real;
                 }
             }
         };
-        call.tell(|thread, _| thread.acquire(guard.as_ptr() as usize));
+        call.with_thread(|thread, _| sync::acquire(thread, guard.as_ptr() as usize));
         c_int::from(must_initialise)
     }
 

@@ -2,15 +2,16 @@
 
 use std::ffi::{c_int, c_uint};
 
+use racewarden_services::descriptors::{self, Route};
+
 use super::table::{Effects, Text};
-use crate::descriptors::{self, Route};
 
 impl Effects {
     fn made(self, descriptor: c_int, route: Option<Route>) {
         // If the thread cannot be told, the first use adopts it.
         descriptors::lose(descriptor..=descriptor);
         self.0
-            .tell(|thread, site| descriptors::opened(thread, site, descriptor, route));
+            .with_thread(|thread, site| descriptors::opened(thread, site, descriptor, route));
     }
 
     #[inline(never)]
@@ -34,7 +35,7 @@ impl Effects {
     #[inline(never)]
     pub(super) fn closes(self, descriptor: c_int) {
         self.0
-            .tell(|thread, site| descriptors::closes(thread, site, descriptor));
+            .with_thread(|thread, site| descriptors::closes(thread, site, descriptor));
         descriptors::lose(descriptor..=descriptor);
     }
 
@@ -46,15 +47,15 @@ impl Effects {
     fn replaces(self, descriptor: c_int) -> bool {
         let told = self
             .0
-            .tell(|thread, site| descriptors::replaces(thread, site, descriptor));
+            .with_thread(|thread, site| descriptors::replaces(thread, site, descriptor));
         told.unwrap_or(false)
     }
 
     #[inline(never)]
     fn copied(self, original: c_int, copy: c_int, was_open: bool) {
-        let told = self
-            .0
-            .tell(|thread, site| descriptors::copied(thread, site, original, copy, was_open));
+        let told = self.0.with_thread(|thread, site| {
+            descriptors::copied(thread, site, original, copy, was_open)
+        });
         told.unwrap_or_else(|| descriptors::lose(copy..=copy));
     }
 

@@ -5,9 +5,10 @@ use std::ffi::{c_int, c_short, c_ulong};
 use std::time::Duration;
 
 use libc::{epoll_event, nfds_t, pollfd, timespec, timeval};
+use racewarden_services::descriptors::{self, sets};
+use racewarden_services::explore;
 
 use super::table::{Bytes, Effects, amount};
-use crate::descriptors::{self, sets};
 
 /// The same bits serve `poll` and epoll.
 const WRITABLE: c_short = libc::POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND;
@@ -34,7 +35,7 @@ unsafe fn exactly(time: *const timespec) -> Duration {
 impl Effects {
     /// The call has found nothing ready in `time`, which must show on the clocks of a schedule.
     fn waited(self, time: Duration) {
-        crate::explore::has_waited(time);
+        explore::has_waited(time);
     }
 
     /// `select` overwrites its time limit.
@@ -47,7 +48,7 @@ impl Effects {
 
     fn is_readable(self, descriptor: c_int) {
         self.0
-            .tell(|thread, _| descriptors::polled_route(thread, descriptor).receive(thread));
+            .with_thread(|thread, _| descriptors::polled_route(thread, descriptor).receive(thread));
     }
 
     /// The kernel writes every entry's `revents`, and reads the rest.
@@ -93,7 +94,7 @@ impl Effects {
         self.get(event);
         // SAFETY: see `Effects`.
         let word = unsafe { event.as_ref() }.map(|event| event.u64);
-        self.0.tell(|thread, site| {
+        self.0.with_thread(|thread, site| {
             descriptors::uses(thread, site, member);
             let set = descriptors::uses(thread, site, set);
             sets::register(thread, set, member, word);
@@ -106,7 +107,7 @@ impl Effects {
     unsafe fn got_events(self, set: c_int, events: *const epoll_event, count: c_int) {
         // SAFETY: see `Effects`.
         let events = unsafe { std::slice::from_raw_parts(events, amount(count)) };
-        self.0.tell(|thread, _| {
+        self.0.with_thread(|thread, _| {
             let set = descriptors::route(thread, set);
             set.receive(thread);
             for event in events.iter().filter(|it| it.events & !WRITABLE as u32 != 0) {

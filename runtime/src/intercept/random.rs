@@ -3,8 +3,9 @@
 
 use std::ffi::c_uint;
 
+use racewarden_services::explore;
+
 use super::Call;
-use crate::explore;
 
 impl Call {
     /// Passes on how many bytes of `buffer` the kernel has filled.

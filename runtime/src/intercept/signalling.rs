@@ -3,11 +3,13 @@
 use std::ffi::{c_int, c_uint, c_void};
 
 use libc::{clockid_t, pthread_barrierattr_t};
+use racewarden_detect::{barrier, sync};
+use racewarden_services::blocking::{self, blocked_on};
+use racewarden_services::explore::{self, Limit};
+use racewarden_services::wait::Wait;
 
 use super::Call;
 use super::locks::Deadline;
-use crate::explore::{self, Limit};
-use crate::watch::{Wait, blocked_on};
 
 type Object = *mut c_void;
 
@@ -39,9 +41,9 @@ impl Call {
     /// each post heads a release sequence that every later wait reads from.
     fn waited(self, semaphore: Object, status: c_int) -> c_int {
         if status == 0 {
-            self.tell(|thread, site| {
-                thread.acquire(semaphore as usize);
-                thread.uses(site, semaphore as usize);
+            self.with_thread(|thread, site| {
+                sync::acquire(thread, semaphore as usize);
+                sync::uses(thread, site, semaphore as usize);
             });
         }
         status
@@ -58,10 +60,10 @@ intercept! { call, real;
     }
 
     fn sem_post(semaphore: Object) -> c_int {
-        explore::changes();
-        call.tell(|thread, site| {
-            thread.uses(site, semaphore as usize);
-            thread.release(semaphore as usize);
+        explore::write_point();
+        call.with_thread(|thread, site| {
+            sync::uses(thread, site, semaphore as usize);
+            sync::release(thread, semaphore as usize);
         });
         let status = real(semaphore);
         explore::notify(semaphore as usize, usize::MAX);
@@ -73,7 +75,7 @@ intercept! { call, real;
     }
 
     fn sem_trywait(semaphore: Object) -> c_int {
-        explore::looks();
+        explore::read_point();
         call.waited(semaphore, real(semaphore))
     }
 
@@ -87,7 +89,7 @@ intercept! { call, real;
 
     /// A thread that sees the count can tell that a post has come.
     fn sem_getvalue(semaphore: Object, value: *mut c_int) -> c_int {
-        explore::looks();
+        explore::read_point();
         call.writes(value, size_of::<c_int>());
         call.waited(semaphore, real(semaphore, value))
     }
@@ -99,7 +101,7 @@ intercept! { call, real;
             libc::pthread_barrierattr_getpshared(attributes, &mut sharing);
         }
         if status == 0 && sharing == libc::PTHREAD_PROCESS_PRIVATE {
-            call.tell(|thread, _| thread.make_barrier(barrier as usize, parties));
+            call.with_thread(|thread, _| barrier::init(thread, barrier as usize, parties));
         }
         status
     }
@@ -109,26 +111,31 @@ intercept! { call, real;
     }
 
     fn pthread_barrier_wait(barrier: Object) -> c_int {
-        explore::changes();
+        explore::write_point();
         call.uses(barrier);
-        let Some((phase, is_last)) = call.tell(|thread, _| thread.arrive(barrier as usize)).flatten() else {
+        let Some((phase, is_last)) = call.with_thread(|thread, _| barrier::arrive(thread, barrier as usize)).flatten() else {
             // Other processes' arrivals are not seen, so phases cannot be told apart.
-            call.tell(|thread, _| thread.release(barrier as usize));
+            call.with_thread(|thread, _| sync::release(thread, barrier as usize));
             let status = real(barrier);
-            call.tell(|thread, _| thread.acquire(barrier as usize));
+            call.with_thread(|thread, _| sync::acquire(thread, barrier as usize));
             return status;
         };
         let meeting = std::sync::Arc::as_ptr(&phase) as usize;
         if is_last {
+            blocking::end_phase(&phase);
             explore::notify(meeting, usize::MAX);
         } else {
             blocked_on(call.site, false, |_| Wait::Barrier(barrier as usize), || {
-                explore::await_notice(meeting, || !phase.is_over());
-                phase.wait();
+                explore::await_notice(meeting, || !blocking::is_over(&phase));
+                blocking::await_phase(&phase);
                 0
             });
         }
-        call.tell(|thread, _| thread.leave(phase));
+        // The phase is freed inside the runtime.
+        call.with_thread(move |thread, _| {
+            barrier::leave(thread, &phase);
+            drop(phase);
+        });
         if is_last { libc::PTHREAD_BARRIER_SERIAL_THREAD } else { 0 }
     }
 }

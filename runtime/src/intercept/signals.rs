@@ -5,10 +5,12 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use libc::{SA_NODEFER, SA_RESETHAND, SA_RESTART, pid_t, pthread_t, siginfo_t, sigset_t, stack_t};
+use racewarden_services::signal_stack;
+use racewarden_services::signals::{self, actions};
+use racewarden_sys::os;
+use racewarden_sys::signals::{Signals, snapshot_signal};
 
 use super::Call;
-use crate::signals::set::Signals;
-use crate::signals::{self, actions};
 
 type Action = libc::sigaction;
 
@@ -32,7 +34,7 @@ fn set_lasting_handler(signal: c_int, handler: usize) -> usize {
 
 impl Call {
     fn raises(self, signal: c_int, send: impl FnOnce() -> c_int) -> c_int {
-        self.tell(|thread, _| thread.sends_signal(signal));
+        self.with_thread(|thread, _| signals::sends(thread, signal));
         signals::inviting(Signals::only(signal), send)
     }
 
@@ -51,7 +53,7 @@ impl Call {
         let mut copy = unsafe { set.as_ref() }.copied();
         if let Some(copy) = &mut copy {
             self.reads(set, size_of::<Signals>());
-            let spared = Signals::only(crate::watch::snapshot_signal().unwrap_or(0));
+            let spared = Signals::only(snapshot_signal().unwrap_or(0));
             Signals(Signals::of(copy).0 & !spared.0).write_to(copy);
         }
         if !old.is_null() {
@@ -79,7 +81,7 @@ impl Call {
         let signal = wait(filled);
         if signal > 0 {
             // SAFETY: the caller's promise.
-            self.tell(|thread, _| thread.receives_signal(signal, unsafe { &*filled }));
+            self.with_thread(|thread, _| signals::receives(thread, signal, unsafe { &*filled }));
             if !info.is_null() {
                 self.writes(info, size_of::<siginfo_t>());
             }
@@ -140,7 +142,7 @@ intercept! { call, real;
     }
 
     fn sigaltstack(new: *const stack_t, old: *mut stack_t) -> c_int {
-        signals::stack::exchange(new, old)
+        signal_stack::exchange(new, old)
     }
 
     fn pthread_sigmask(how: c_int, set: *const sigset_t, old: *mut sigset_t) -> c_int {
@@ -189,10 +191,10 @@ intercept! { call, real;
 
     /// The real one does not say who sent the signal.
     fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int {
-        crate::sys::keeping_errno(|| loop {
+        os::keeping_errno(|| loop {
             match call.waits_for_signal(std::ptr::null_mut(), |info| libc::sigwaitinfo(set, info)) {
-                -1 if crate::sys::errno() == libc::EINTR => {}
-                -1 => return crate::sys::errno(),
+                -1 if os::errno() == libc::EINTR => {}
+                -1 => return os::errno(),
                 received => {
                     call.writes(signal, size_of::<c_int>());
                     *signal = received;
@@ -205,7 +207,7 @@ intercept! { call, real;
     fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int {
         const PTHREAD_CANCEL_ASYNCHRONOUS: c_int = 1;
         if kind == PTHREAD_CANCEL_ASYNCHRONOUS {
-            call.tell(|_, _| actions::defer_cancellation());
+            call.with_thread(|_, _| actions::defer_cancellation());
         }
         real(kind, old)
     }

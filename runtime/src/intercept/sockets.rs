@@ -3,9 +3,10 @@
 use std::ffi::{c_int, c_uint};
 
 use libc::{mmsghdr, msghdr, socklen_t};
+use racewarden_services::descriptors::{self, Address, Kind};
+use racewarden_sys::os;
 
 use super::table::{Bytes, Effects, amount};
-use crate::descriptors::{self, Address, Kind};
 
 type Length = *const socklen_t;
 
@@ -49,7 +50,7 @@ impl Effects {
 
     fn readdressed(self, socket: c_int) {
         self.0
-            .tell(|thread, _| descriptors::readdressed(thread, socket));
+            .with_thread(|thread, _| descriptors::readdressed(thread, socket));
     }
 
     fn listens(self, socket: c_int) {
@@ -166,7 +167,7 @@ fn stored(result: isize, flags: c_int) -> isize {
 }
 
 fn is_connecting(result: c_int) -> bool {
-    result == 0 || crate::sys::errno() == libc::EINPROGRESS
+    result == 0 || os::errno() == libc::EINPROGRESS
 }
 
 table! { result;
@@ -179,7 +180,7 @@ table! { result;
         if is_connecting(result) => [readdressed(socket) received_from(peer.channel(Kind::Listening))];
     accept accept4(listener: c_int, peer: Bytes, len: Length) -> c_int [uses(listener) room(peer, len) -> room]
         ok [received(listener) opened(result) answered(peer, len, room)]
-        if result < 0 && crate::sys::errno() == libc::EINVAL => [received(listener)];
+        if result < 0 && os::errno() == libc::EINVAL => [received(listener)];
     shutdown(socket: c_int) [sends(socket)];
 
     getsockname getpeername(socket: c_int, place: Bytes, len: Length) -> c_int

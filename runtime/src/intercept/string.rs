@@ -71,12 +71,13 @@ impl Call {
         // allocator that the program will free it with.
         unsafe {
             let len = self.reads_up_to(string, limit);
-            let copy: Target =
-                if crate::arch::stubs::is_public_stub(super::malloc::malloc::public as *const ()) {
-                    self.allocates(len + 1).cast()
-                } else {
-                    super::malloc::malloc::public(len + 1).cast()
-                };
+            let copy: Target = if racewarden_sys::arch::stubs::is_public_stub(
+                super::malloc::malloc::public as *const (),
+            ) {
+                self.allocates(len + 1).cast()
+            } else {
+                super::malloc::malloc::public(len + 1).cast()
+            };
             if !copy.is_null() {
                 self.writes(copy, len + 1);
                 copy.copy_from_nonoverlapping(string, len);

@@ -13,10 +13,12 @@
 use std::ffi::{c_char, c_int};
 
 use libc::wchar_t;
+use racewarden_detect::ignore::{self, Ignored};
+use racewarden_services::entry;
+use racewarden_services::state::Thread;
+use racewarden_sys::arch::frames::on_unwind;
 
 use super::Call;
-use crate::arch::frames::on_unwind;
-use crate::thread::Thread;
 
 macro_rules! table {
     ($result:ident; $(
@@ -136,12 +138,12 @@ impl Effects {
     fn access(self, address: usize, size: usize, is_write: bool) {
         if address != 0 && size != 0 {
             let access = if is_write {
-                Thread::write
+                racewarden_detect::access::write
             } else {
-                Thread::read
+                racewarden_detect::access::read
             };
             self.0
-                .tell(|thread, site| access(thread, site, address, size));
+                .with_thread(|thread, site| access(thread, site, address, size));
         }
     }
 
@@ -218,13 +220,12 @@ impl Effects {
     /// Runs a function that calls glibc's plug-ins, for name services or character sets. They come
     /// back to our interceptors, while locks that we cannot see keep their memory in order.
     pub(super) fn plugins<R: Copy>(self, call: impl Fn() -> R) -> R {
-        let entered = self.0.tell(|thread, _| {
-            thread.ignoring += 1;
-            thread.log.context_changed();
-        });
+        let entered = self
+            .0
+            .with_thread(|thread, site| ignore::begin(thread, site, Ignored::Accesses));
         let leave = || {
-            let lower = |thread: &mut Thread| thread.ignoring = thread.ignoring.saturating_sub(1);
-            entered.and_then(|()| Thread::try_with(lower));
+            let lower = |thread: &mut Thread| ignore::end(thread, Ignored::Accesses);
+            entered.and_then(|()| entry::try_with(lower));
         };
         let mut result = None;
         on_unwind(leave, || {

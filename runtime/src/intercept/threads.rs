@@ -3,12 +3,14 @@
 use std::ffi::{CStr, c_char, c_int, c_ulong, c_void};
 
 use libc::{clockid_t, pthread_attr_t, pthread_t};
+use racewarden_services::blocking::blocked_on;
+use racewarden_services::explore::{self, Limit, Newcomer};
+use racewarden_services::threads::{Launch, THREADS};
+use racewarden_services::wait::Wait;
+use racewarden_services::{entry, lifecycle};
 
 use super::Call;
 use super::locks::Deadline;
-use crate::explore::{self, Limit, Newcomer};
-use crate::thread::{self, Launch, REGISTRY};
-use crate::watch::{Wait, blocked_on};
 
 /// C11's start routines return an `int`, in the same register.
 type Routine = extern "C" fn(*mut c_void) -> *mut c_void;
@@ -28,14 +30,14 @@ struct Start {
 
 extern "C" fn start_thread(start: *mut c_void) -> *mut c_void {
     let start = start.cast::<Start>();
-    // SAFETY: `Call::creates` gave this new thread the box. It is freed while the thread is busy,
+    // SAFETY: `Call::creates` gave this new thread the box. It is freed inside the runtime,
     // as a signal handler must not find the allocator locked.
     let Start {
         routine, argument, ..
     } = unsafe {
         let contents = start.read();
-        contents.launch.arrive();
-        thread::Thread::try_with(|_| drop(Box::from_raw(start)));
+        lifecycle::arrive(contents.launch);
+        entry::try_with(|_| drop(Box::from_raw(start)));
         if !contents.newcomer.is_null() {
             Newcomer::arrive(contents.newcomer);
         }
@@ -57,9 +59,9 @@ impl Call {
         create: impl FnOnce(*mut pthread_t, Routine, *mut c_void) -> c_int,
     ) -> c_int {
         let newcomer = Newcomer::expected();
-        let Some((launch, start)) = self.tell(|thread, site| {
+        let Some((launch, start)) = self.with_thread(|thread, site| {
             // SAFETY: the caller's promise.
-            let launch = unsafe { Launch::new(thread, site, detached, handle) };
+            let launch = unsafe { lifecycle::launch(thread, site, detached, handle) };
             (
                 launch,
                 Box::into_raw(Box::new(Start {
@@ -78,12 +80,12 @@ impl Call {
         let mut own_handle = 0;
         let status = create(&mut own_handle, start_thread, start.cast());
         // SAFETY: on failure nobody else has `start`.
-        self.tell(|thread, _| unsafe {
+        self.with_thread(|thread, _| unsafe {
             if status == 0 {
-                launch.succeeded(own_handle);
+                lifecycle::launched(launch, own_handle);
             } else {
                 drop(Box::from_raw(start));
-                launch.failed(thread);
+                lifecycle::launch_failed(thread, launch);
             }
         });
         if let (0, Some(newcomer)) = (status, &newcomer) {
@@ -104,7 +106,9 @@ impl Call {
         limit: Option<Limit>,
         mut join: impl FnMut(Deadline) -> c_int,
     ) -> c_int {
-        let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
+        let number = self
+            .with_thread(|_, _| THREADS.lock().number(handle))
+            .flatten();
         let status = match (number, limit) {
             (Some(number), Some(limit)) => {
                 // SAFETY: the caller's promise.
@@ -114,31 +118,33 @@ impl Call {
                 blocked_on(self.site, limit.is_timed(), |_| Wait::Join(number), wait)
             }
             _ => {
-                explore::looks();
+                explore::read_point();
                 join(limit.unwrap_or(Limit::NONE).time())
             }
         };
         if let (0, Some(number)) = (status, number) {
             // SAFETY: the join has succeeded.
-            self.tell(|joiner, _| unsafe { thread::joined(joiner, number) });
+            self.with_thread(|joiner, _| unsafe { lifecycle::joined(joiner, number) });
         }
         status
     }
 
     fn detaches(self, handle: pthread_t, detach: impl FnOnce() -> c_int) -> c_int {
-        let number = self.tell(|_, _| REGISTRY.lock().number(handle)).flatten();
+        let number = self
+            .with_thread(|_, _| THREADS.lock().number(handle))
+            .flatten();
         let status = detach();
         if let (0, Some(number)) = (status, number) {
-            self.tell(|_, _| thread::detached(number));
+            self.with_thread(|_, _| lifecycle::detached(number));
         }
         status
     }
 
     fn names(self, handle: pthread_t, name: &[u8]) {
-        self.tell(|_, _| {
-            let mut registry = REGISTRY.lock();
-            if let Some(number) = registry.number(handle) {
-                registry.set_name(number, String::from_utf8_lossy(name).into_owned());
+        self.with_thread(|_, _| {
+            let number = THREADS.lock().number(handle);
+            if let Some(number) = number {
+                lifecycle::set_name(number, &String::from_utf8_lossy(name));
             }
         });
     }
@@ -181,9 +187,9 @@ intercept! { call, real;
     }
 
     fn pthread_cancel(handle: pthread_t) -> c_int {
-        explore::changes();
+        explore::write_point();
         // In glibc any cancellation is asynchronous in a handler that interrupts a cancellation point.
-        call.tell(|_, _| crate::signals::actions::defer_cancellation());
+        call.with_thread(|_, _| racewarden_services::signals::actions::defer_cancellation());
         let status = real(handle);
         if explore::is_on() {
             explore::cancelled(handle);

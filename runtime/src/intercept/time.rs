@@ -3,9 +3,10 @@
 use std::ffi::{c_int, c_uint};
 
 use libc::{CLOCK_REALTIME, EINTR, clockid_t, time_t, timespec, timeval};
+use racewarden_services::explore::{self, Limit};
+use racewarden_sys::os;
 
 use super::Call;
-use crate::explore::{self, Limit};
 
 const NO_TIME: timespec = timespec {
     tv_sec: 0,
@@ -70,7 +71,7 @@ fn sleep_virtually(time: timespec) -> Option<Result<(), timespec>> {
 }
 
 fn is_interrupted(result: c_int) -> bool {
-    result != 0 && crate::sys::errno() == EINTR
+    result != 0 && os::errno() == EINTR
 }
 
 intercept! { call, real;

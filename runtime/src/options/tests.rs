@@ -1,3 +1,5 @@
+use racewarden_sys::options::{DEFAULTS, IoSync};
+
 use super::sources::parse;
 use super::*;
 
@@ -9,7 +11,7 @@ fn own(text: &str) -> Result<Options, String> {
 fn the_last_value_wins_within_a_source_and_across_them() {
     assert_eq!(own("").unwrap(), DEFAULTS);
     assert_eq!(own(" history=5:x=no,history=7\r\n").unwrap().history, 7);
-    let (options, _) = parse([
+    let (options, ..) = parse([
         "exitcode=1 halt_on_error=1 io_sync=0 suppressions=a",
         "exitcode=2 halt_on_error=no suppressions=b",
         "exitcode=3 suppressions='c d'",
@@ -23,7 +25,7 @@ fn the_last_value_wins_within_a_source_and_across_them() {
 
 #[test]
 fn a_key_without_a_meaning_is_warned_of_once() {
-    let (_, warnings) = parse([
+    let (.., warnings) = parse([
         "colour=1 symbolize=0",
         "colour=2 second_deadlock_stack=1 die_after_fork=0 symbolize=1",
         "",
@@ -46,7 +48,7 @@ fn detect_deadlocks_keeps_the_choice_of_cycles() {
     assert_eq!(cycles("detect_deadlocks=0"), None);
     assert_eq!(
         cycles("lock_order=strict detect_deadlocks=1"),
-        Some(Cycles::Strict)
+        Some(LockOrder::Strict)
     );
 }
 

@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use racewarden_sys::options::{Handling, IoSync};
+
 /// What a value should have been, to follow "not".
 pub(super) type Expected = &'static str;
 
@@ -17,49 +19,20 @@ pub(super) fn number<T: FromStr>(value: &str) -> Result<T, Expected> {
     value.parse().map_err(|_| "a whole number in range")
 }
 
-/// What input and output order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum IoSync {
-    /// Nothing.
-    Off,
-    /// A write comes before the reads of what it wrote to.
-    ByDescriptor,
-    /// A write comes before every later read.
-    Global,
-}
-
-impl FromStr for IoSync {
-    type Err = Expected;
-
-    fn from_str(value: &str) -> Result<Self, Expected> {
-        match value {
-            "0" => Ok(Self::Off),
-            "1" => Ok(Self::ByDescriptor),
-            "2" => Ok(Self::Global),
-            _ => Err("0, 1 or 2"),
-        }
+pub(super) fn io_sync(value: &str) -> Result<IoSync, Expected> {
+    match value {
+        "0" => Ok(IoSync::Off),
+        "1" => Ok(IoSync::ByDescriptor),
+        "2" => Ok(IoSync::Global),
+        _ => Err("0, 1 or 2"),
     }
 }
 
-/// Whether the runtime reports a fatal signal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Handling {
-    No,
-    /// Unless the program has a handler of its own.
-    Yes,
-    /// And the program's handler is not installed.
-    Exclusive,
-}
-
-impl FromStr for Handling {
-    type Err = Expected;
-
-    fn from_str(value: &str) -> Result<Self, Expected> {
-        match (value, switch(value)) {
-            ("2" | "exclusive", _) => Ok(Self::Exclusive),
-            (_, Ok(true)) => Ok(Self::Yes),
-            (_, Ok(false)) => Ok(Self::No),
-            _ => Err("0, 1 or 2"),
-        }
+pub(super) fn handling(value: &str) -> Result<Handling, Expected> {
+    match (value, switch(value)) {
+        ("2" | "exclusive", _) => Ok(Handling::Exclusive),
+        (_, Ok(true)) => Ok(Handling::Yes),
+        (_, Ok(false)) => Ok(Handling::No),
+        _ => Err("0, 1 or 2"),
     }
 }

@@ -3,10 +3,11 @@
 
 use std::ffi::c_void;
 
+use racewarden_detect::{objects, sync};
+use racewarden_services::entry;
+
 use super::stdio::Stream;
 use crate::intercept::table::Text;
-use crate::shadow::Object;
-use crate::thread::Thread;
 
 /// Each takes the cookie and up to two more words.
 type Callback = unsafe extern "C" fn(*mut c_void, usize, usize) -> isize;
@@ -28,8 +29,8 @@ struct Cookie {
 ///
 /// `cookie` came from `fopencookie`, and is not used again.
 unsafe fn discard(cookie: *mut c_void) {
-    Thread::with(|thread| {
-        Object::reset(cookie as usize, &mut thread.shadow);
+    entry::with(|thread| {
+        objects::reset(thread, cookie as usize);
         // SAFETY: the caller's promise.
         drop(unsafe { Box::from_raw(cookie.cast::<Cookie>()) });
     });
@@ -43,14 +44,14 @@ unsafe extern "C" fn under_lock<const INDEX: usize>(
     a: usize,
     b: usize,
 ) -> isize {
-    Thread::with(|thread| thread.acquire(cookie as usize));
+    entry::with(|thread| sync::acquire(thread, cookie as usize));
     // SAFETY: the cookie is ours, and closing is the last that glibc does with it.
     unsafe {
         let Cookie { own, callbacks } = cookie.cast::<Cookie>().read();
         let result = callbacks.0[INDEX].map_or(0, |callback| callback(own, a, b));
         match INDEX {
             CLOSE => discard(cookie),
-            _ => _ = Thread::with(|thread| thread.release(cookie as usize)),
+            _ => _ = entry::with(|thread| sync::release(thread, cookie as usize)),
         }
         result
     }
@@ -58,7 +59,7 @@ unsafe extern "C" fn under_lock<const INDEX: usize>(
 
 intercept! { call, real;
     fn fopencookie(own: *mut c_void, mode: Text, callbacks: Callbacks) -> Stream {
-        let Some(cookie) = call.tell(|_, _| Box::into_raw(Box::new(Cookie { own, callbacks })).cast()) else {
+        let Some(cookie) = call.with_thread(|_, _| Box::into_raw(Box::new(Cookie { own, callbacks })).cast()) else {
             return real(own, mode, callbacks);
         };
         let [read, write, seek, _] = callbacks.0;

@@ -3,10 +3,10 @@
 use std::ffi::{CStr, c_int, c_uint};
 
 use libc::EFAULT;
+use racewarden_services::descriptors::Channel;
+use racewarden_sys::os::{errno, keeping_errno};
 
-use crate::descriptors::Channel;
 use crate::intercept::table::{Bytes, Effects, Text};
-use crate::sys::{errno, keeping_errno};
 
 type Status = *const libc::stat;
 

@@ -21,11 +21,11 @@ macro_rules! variadic_table {
         mod $plain {
             use super::*;
 
-            static REAL: $crate::sys::real::Real =
-                $crate::sys::real::Real::new(concat!(stringify!($plain), "\0"));
+            static REAL: racewarden_sys::real::Real =
+                racewarden_sys::real::Real::new(concat!(stringify!($plain), "\0"));
 
-            $crate::arch::stubs::interceptor_stubs!(stringify!($plain), entry, REAL);
-            $crate::arch::arguments::variadic_function!(entry, body);
+            racewarden_sys::interceptor_stubs!(stringify!($plain), entry, REAL);
+            racewarden_sys::variadic_function!(entry, body);
 
             unsafe extern "C" {
                 #[link_name = concat!("__interceptor_", stringify!($plain))]

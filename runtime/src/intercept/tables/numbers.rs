@@ -3,9 +3,9 @@
 use std::ffi::{c_char, c_int, c_long, c_uint, c_ushort};
 
 use libc::wchar_t;
+use racewarden_sys::os::keeping_errno;
 
 use crate::intercept::table::{Bytes, Effects, Text};
-use crate::sys::keeping_errno;
 
 impl Effects {
     /// Has read a number, and the character that ended it.

@@ -3,10 +3,10 @@
 use std::ffi::{c_char, c_int};
 
 use libc::wchar_t;
+use racewarden_sys::arch::arguments::Arguments;
 
 use super::formats::{Cursor, Length};
 use super::stdio::{Stream, stdin};
-use crate::arch::arguments::Arguments;
 use crate::intercept::table::{Bytes, Character, Effects, Text, Wide, amount};
 
 /// What `%as` means.

@@ -3,9 +3,10 @@
 
 use std::ffi::{CStr, c_int};
 
-use crate::descriptors;
+use racewarden_services::descriptors;
+use racewarden_sys::os::keeping_errno;
+
 use crate::intercept::table::{Bytes, Effects, Text, Wide};
-use crate::sys::keeping_errno;
 
 /// The start of glibc's `FILE`. Its headers use these fields, so they stay where they are.
 #[repr(C)]
@@ -81,7 +82,7 @@ impl Effects {
     pub(super) unsafe fn outputs(self, stream: Stream, size: usize) {
         // SAFETY: see `Effects`.
         let (file, is_kept) = unsafe { (descriptor(stream), size < room(stream)) };
-        self.0.tell(|thread, site| {
+        self.0.with_thread(|thread, site| {
             let route = descriptors::uses_through_stream(thread, site, file);
             if !is_kept {
                 route.send(thread);
@@ -95,12 +96,13 @@ impl Effects {
         // SAFETY: see `Effects`.
         let file = unsafe { descriptor(stream) };
         self.0
-            .tell(|thread, site| descriptors::uses_through_stream(thread, site, file))
+            .with_thread(|thread, site| descriptors::uses_through_stream(thread, site, file))
     }
 
     #[inline(never)]
     pub(super) fn got_input(self, route: Option<descriptors::Route>) {
-        self.0.tell(|thread, _| route.map(|it| it.receive(thread)));
+        self.0
+            .with_thread(|thread, _| route.map(|it| it.receive(thread)));
     }
 
     /// A character that only goes into the buffer costs nothing.
@@ -150,9 +152,12 @@ impl Effects {
     unsafe fn closes_stream(self, stream: Stream) {
         // SAFETY: see `Effects`.
         let file = unsafe { descriptor(stream) };
-        let route = self.0.tell(|thread, _| descriptors::route(thread, file));
+        let route = self
+            .0
+            .with_thread(|thread, _| descriptors::route(thread, file));
         self.closes(file);
-        self.0.tell(|thread, _| route.map(|it| it.send(thread)));
+        self.0
+            .with_thread(|thread, _| route.map(|it| it.send(thread)));
     }
 
     /// `freopen` keeps the number, and puts another file under it.

@@ -1,0 +1,310 @@
+//! The general path: accesses of any length and kind.
+
+use std::ops::Range;
+
+use racewarden_engine::{AccessKind, Bytes, Cell, Earlier, ThreadState, WORD_BYTES};
+use racewarden_store::history::Access;
+use racewarden_store::map::mappable;
+use racewarden_store::shadow::{self, Word};
+use racewarden_store::stacks::{Site, StackId};
+use racewarden_store::trace;
+
+use crate::conflicts::{self, Fate};
+use crate::ignore::{self, Ignored};
+use crate::problem::{Operation, Target};
+use crate::thread::{Fast, Thread, context};
+use crate::{lockset, record};
+
+#[inline(always)]
+fn target(kind: AccessKind, address: usize, size: usize) -> Target {
+    Target {
+        operation: Operation::Access(kind),
+        address,
+        size,
+    }
+}
+
+/// Logs an access, unless it has been `logged`.
+#[inline(always)]
+fn log_once(
+    logged: &mut bool,
+    fast: &Fast,
+    state: &ThreadState<StackId>,
+    site: Site,
+    access: Access,
+) {
+    if !std::mem::replace(logged, true) {
+        fast.history.append(&context(fast, state), site, access);
+    }
+}
+
+/// A hook's plain access of up to 16 bytes.
+#[inline(always)]
+pub fn sized<const WRITE: bool, const SIZE: usize>(thread: &mut Thread, address: usize, pc: usize) {
+    let (fast, site, kind) = (thread.fast(), Site::hook(pc), AccessKind::new(WRITE, false));
+    if !fast.history.fast_path_enabled() || ignore::is_in(thread, Ignored::Accesses) {
+        return plain::<WRITE>(thread, site, address, SIZE);
+    }
+    let entry = loop {
+        match fast.history.try_append(address, SIZE, WRITE, pc) {
+            Some(entry) => break entry,
+            None => write_context(thread, pc),
+        }
+    };
+    let (clocks, local) = (thread.state.clocks(), &mut thread.caches.shadow);
+    shadow::update_range(address..address + SIZE, kind, clocks, local, || {
+        entry.commit()
+    });
+    conflicts::settle(thread, site, || target(kind, address, SIZE));
+}
+
+#[inline(never)]
+fn write_context(thread: &Thread, pc: usize) {
+    thread
+        .fast()
+        .history
+        .write_context(&context(thread.fast(), &thread.state), pc);
+}
+
+/// Checks and remembers a plain read of any length.
+#[inline(always)]
+pub fn read(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    plain::<false>(thread, site, address, size);
+}
+
+/// Checks and remembers a plain write of any length.
+#[inline(always)]
+pub fn write(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    plain::<true>(thread, site, address, size);
+}
+
+#[inline(never)]
+fn plain<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    if let Some(checked) = check::<WRITE>(thread, site, address, size) {
+        checked.finish(thread);
+    }
+}
+
+/// A plain access that the shadow has seen, and that the analyses and the queue have not.
+#[must_use]
+pub struct Checked<const WRITE: bool> {
+    site: Site,
+    address: usize,
+    size: usize,
+    /// The shadow did not subsume it.
+    is_new: bool,
+}
+
+/// The first half of a plain access, for a caller that may have an excuse for its races. `None` if
+/// the access is ignored.
+#[inline(always)]
+pub fn check<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    address: usize,
+    size: usize,
+) -> Option<Checked<WRITE>> {
+    if ignore::skips(thread, site) {
+        return None;
+    }
+    let (fast, kind, mut is_new) = (thread.fast(), AccessKind::new(WRITE, false), false);
+    let (state, access) = (
+        &thread.state,
+        Access {
+            address,
+            size,
+            kind,
+        },
+    );
+    let done = shadow::try_update_range(
+        address,
+        size,
+        kind,
+        state.clocks(),
+        #[inline(always)]
+        || log_once(&mut is_new, fast, state, site, access),
+    );
+    if done < size {
+        is_new = update_rest::<WRITE, false>(thread, site, mappable(address, size), done, is_new);
+        conflicts::gather(thread, Fate::Accessed);
+    }
+    Some(Checked {
+        site,
+        address,
+        size,
+        is_new,
+    })
+}
+
+impl<const WRITE: bool> Checked<WRITE> {
+    /// Whether the access races with another.
+    pub fn has_race(&self, thread: &Thread) -> bool {
+        thread
+            .conflicts
+            .as_slice()
+            .iter()
+            .any(|it| matches!(it.with, Earlier::Access(..)))
+    }
+
+    /// Drops its conflicts, since they were with something that is no longer there.
+    pub fn excuse(&self, thread: &mut Thread) {
+        thread.conflicts.drain().for_each(drop);
+        trace::forget(mappable(self.address, self.size));
+    }
+
+    #[inline(always)]
+    pub fn finish(self, thread: &mut Thread) {
+        let Self {
+            site,
+            address,
+            size,
+            is_new,
+        } = self;
+        if is_new && !thread.fast().history.fast_path_enabled() {
+            analyse::<WRITE>(thread, site, mappable(address, size));
+        }
+        conflicts::queue(
+            thread,
+            site,
+            target(AccessKind::new(WRITE, false), address, size),
+        );
+    }
+}
+
+/// Shows a plain access that has changed the shadow to the recording and to the lockset analysis.
+#[inline(never)]
+fn analyse<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: Range<usize>) {
+    if trace::is_on() {
+        record::access(thread, site, bytes.clone(), AccessKind::new(WRITE, false));
+    }
+    lockset::check::<WRITE>(thread, site, bytes);
+}
+
+/// Goes on with an access after its first `done` bytes. Tells whether it has been `logged`, as it is
+/// unless the shadow subsumed it. A copy for each kind lets the compiler fold the engine's tests of
+/// the kind.
+#[inline(never)]
+fn update_rest<const WRITE: bool, const ATOMIC: bool>(
+    thread: &mut Thread,
+    site: Site,
+    bytes: Range<usize>,
+    done: usize,
+    mut logged: bool,
+) -> bool {
+    let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, ATOMIC));
+    let access = Access {
+        address: bytes.start,
+        size: bytes.len(),
+        kind,
+    };
+    let log = || log_once(&mut logged, fast, state, site, access);
+    shadow::update_range(
+        bytes.start + done..bytes.end,
+        kind,
+        state.clocks(),
+        &mut thread.caches.shadow,
+        log,
+    );
+    logged
+}
+
+/// The word of an atomic operation, if it lies within one and only happens-before needs to know of it.
+#[inline(always)]
+pub(crate) fn word_of_atomic(
+    thread: &Thread,
+    site: Site,
+    address: usize,
+    size: usize,
+) -> Option<Word> {
+    let is_ordinary = thread.fast().history.fast_path_enabled()
+        && !thread.state.ignores_sync()
+        && !ignore::skips(thread, site)
+        && address % WORD_BYTES + size <= WORD_BYTES;
+    is_ordinary.then(|| Word::existing(address))?
+}
+
+#[inline(always)]
+pub(crate) fn atomic_target(
+    is_write: bool,
+    address: usize,
+    size: usize,
+) -> impl FnOnce() -> Target {
+    move || target(AccessKind::new(is_write, true), address, size)
+}
+
+/// Checks and remembers the access of an atomic operation, whose object may be locked. So what it
+/// meets is left for [`conflicts::settle`]. `word` is its [`word_of_atomic`].
+#[inline(always)]
+pub(crate) fn atomic<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    word: Option<Word>,
+    address: usize,
+    size: usize,
+) {
+    let kind = AccessKind::new(WRITE, true);
+    let Some(word) = word else {
+        let bytes = mappable(address, size);
+        if !ignore::skips(thread, site)
+            && update_rest::<WRITE, true>(thread, site, bytes.clone(), 0, false)
+            && trace::is_on()
+        {
+            record::access(thread, site, bytes, kind);
+        }
+        return;
+    };
+    let (fast, state) = (thread.fast(), &thread.state);
+    let cell = Cell::new(
+        state.epoch(),
+        kind,
+        Bytes::first_of(address, address + size),
+    );
+    let is_done = word.try_update(
+        cell,
+        state.clock(),
+        &mut thread.caches.shadow,
+        #[inline(always)]
+        move || {
+            fast.history.append(
+                &context(fast, state),
+                site,
+                Access {
+                    address,
+                    size,
+                    kind,
+                },
+            )
+        },
+    );
+    if !is_done {
+        update_atomic::<WRITE>(thread, site, address, size);
+    }
+}
+
+/// Goes on with an atomic access within a word, once that needs a lock.
+#[inline(never)]
+fn update_atomic<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
+    let (cell, mut logged) = (
+        Cell::new(
+            state.epoch(),
+            kind,
+            Bytes::first_of(address, address + size),
+        ),
+        false,
+    );
+    let log = || {
+        log_once(
+            &mut logged,
+            fast,
+            state,
+            site,
+            Access {
+                address,
+                size,
+                kind,
+            },
+        )
+    };
+    Word::at(address).update(cell, state.clock(), &mut thread.caches.shadow, log);
+}

@@ -1,0 +1,232 @@
+//! Atomic operations. Each runs under its object's lock, so that the value and the clocks change
+//! together. A load that has nothing to join takes no lock, and an address that nothing was ever
+//! released to has no object.
+
+use racewarden_engine::time::Epoch;
+use racewarden_engine::{AtomicStep, LoadOrder, Order, Releases, StoreOrder};
+use racewarden_recording::{Event, Op};
+use racewarden_store::shadow::Word;
+use racewarden_store::stacks::Site;
+use racewarden_store::sync::Locked;
+
+use crate::access::{self, atomic_target};
+use crate::epoch::after_release;
+use crate::tables::Object;
+use crate::thread::Thread;
+use crate::{conflicts, objects, record, sync};
+
+/// An atomic operation, and the object that it is on.
+#[derive(Clone, Copy)]
+pub struct Atomic {
+    /// The return address of its hook.
+    pub pc: usize,
+    pub address: usize,
+    pub size: usize,
+    /// It is part of a lock's implementation.
+    pub passes_lock: bool,
+}
+
+/// The orders of a read-modify-write.
+#[derive(Clone, Copy)]
+#[repr(align(4))]
+pub struct Orders {
+    pub load: LoadOrder,
+    pub store: StoreOrder,
+    /// That of a compare-exchange that fails.
+    pub on_failure: LoadOrder,
+}
+
+/// `load` may be called more than once.
+#[inline(always)]
+pub fn load<T>(thread: &mut Thread, atomic: Atomic, order: LoadOrder, load: impl Fn() -> T) -> T {
+    let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
+    // A release makes its object before it stores, so this value needs none if there is none yet.
+    let early = load();
+    let unlocked = match objects::find(address) {
+        None => Some(early),
+        Some(object) => object
+            .peek(address, &load)
+            .filter(|&(_, released)| {
+                thread
+                    .state
+                    .clocks()
+                    .has_observed(Epoch::from_bits(released), order)
+            })
+            .map(|(value, _)| value),
+    };
+    let value = unlocked.unwrap_or_else(|| {
+        let _object = step_of_load(thread, address, atomic.passes_lock, order);
+        load()
+    });
+    match access::word_of_atomic(thread, site, address, size) {
+        None => sync::read_atomically(thread, site, address, size),
+        word => {
+            access::atomic::<false>(thread, site, word, address, size);
+            conflicts::settle(thread, site, atomic_target(false, address, size));
+        }
+    }
+    value
+}
+
+/// Takes the step of a load, and keeps the object locked for the load itself.
+#[inline(never)]
+fn step_of_load(
+    thread: &mut Thread,
+    address: usize,
+    passes_lock: bool,
+    order: LoadOrder,
+) -> Locked<Object> {
+    let mut object = objects::lock(&mut thread.caches, address);
+    sync::step(
+        thread,
+        &mut object,
+        address,
+        AtomicStep::Load(order),
+        passes_lock,
+    );
+    object
+}
+
+/// What the latest store to `address` has released.
+pub fn releases(thread: &mut Thread, address: usize) -> Releases {
+    objects::lock(&mut thread.caches, address).releases()
+}
+
+/// A load of an older store, which had `released` this.
+pub fn load_stale(thread: &mut Thread, atomic: Atomic, order: LoadOrder, released: &Releases) {
+    thread.state.load_stale(released, order, atomic.passes_lock);
+    sync::read_atomically(thread, Site::hook(atomic.pc), atomic.address, atomic.size);
+}
+
+#[inline(always)]
+pub fn store(thread: &mut Thread, atomic: Atomic, order: StoreOrder, store: impl FnOnce()) {
+    let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
+    // Once the value is out, another thread may free the memory. So the access comes first.
+    let word = access::word_of_atomic(thread, site, address, size);
+    access::atomic::<true>(thread, site, word, address, size);
+    let publishes = thread.state.clocks().publishes(order);
+    let mut object = objects::lock_if(&mut thread.caches, address, publishes);
+    if let Some(object) = &mut object {
+        sync::step(
+            thread,
+            object,
+            address,
+            AtomicStep::Store(order),
+            atomic.passes_lock,
+        );
+    }
+    store();
+    drop(object);
+    if order.releases() {
+        after_release(thread);
+    }
+    conflicts::settle(thread, site, atomic_target(true, address, size));
+}
+
+/// A read-modify-write. `modify` tells whether it has written, and so does this.
+#[inline(always)]
+pub fn modify(
+    thread: &mut Thread,
+    atomic: Atomic,
+    orders: Orders,
+    modify: &mut dyn FnMut() -> bool,
+) -> bool {
+    #[inline(never)]
+    fn analysed(
+        thread: &mut Thread,
+        atomic: Atomic,
+        orders: Orders,
+        modify: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        modify_in(thread, None, atomic, orders, modify)
+    }
+    match access::word_of_atomic(thread, Site::hook(atomic.pc), atomic.address, atomic.size) {
+        None => analysed(thread, atomic, orders, modify),
+        word => modify_in(thread, word, atomic, orders, modify),
+    }
+}
+
+/// A copy for an ordinary `word`, and one for none, let the compiler fold the tests of it.
+#[inline(always)]
+fn modify_in(
+    thread: &mut Thread,
+    word: Option<Word>,
+    atomic: Atomic,
+    orders: Orders,
+    modify: &mut dyn FnMut() -> bool,
+) -> bool {
+    let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
+    let object = word.and_then(|word| objects::try_lock(word, address));
+    let object = object.or_else(|| {
+        objects::lock_if(
+            &mut thread.caches,
+            address,
+            thread.state.clocks().publishes(orders.store),
+        )
+    });
+    let has_written = modify();
+    // The first release to the address may have come just before the operation.
+    let mut object = object.or_else(|| objects::existing(address));
+    if let Some(object) = &mut object {
+        let order = if has_written {
+            orders.load
+        } else {
+            orders.on_failure
+        };
+        take_step(thread, word, object, atomic, AtomicStep::Load(order));
+    }
+    if !has_written {
+        read_under_lock(thread, site, address, size);
+        drop(object);
+        conflicts::settle(thread, site, atomic_target(false, address, size));
+        return false;
+    }
+    access::atomic::<true>(thread, site, word, address, size);
+    if let Some(mut object) = object {
+        take_step(
+            thread,
+            word,
+            &mut object,
+            atomic,
+            AtomicStep::Modify(orders.store),
+        );
+    }
+    if orders.store.releases() {
+        after_release(thread);
+    }
+    conflicts::settle(thread, site, atomic_target(true, address, size));
+    true
+}
+
+#[inline(never)]
+fn read_under_lock(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    let word = access::word_of_atomic(thread, site, address, size);
+    access::atomic::<false>(thread, site, word, address, size);
+}
+
+#[inline(always)]
+fn take_step(
+    thread: &mut Thread,
+    word: Option<Word>,
+    object: &mut Object,
+    atomic: Atomic,
+    step: AtomicStep,
+) {
+    match word {
+        Some(_) => _ = thread.state.step_plainly(object, step),
+        None => sync::step(thread, object, atomic.address, step, atomic.passes_lock),
+    }
+}
+
+#[inline(always)]
+pub fn fence(thread: &mut Thread, order: Order) {
+    if thread.state.fence(order) {
+        record::event(thread, || Event {
+            order,
+            ..Event::new(Op::Fence, 0, 0)
+        });
+        if order.store().releases() {
+            after_release(thread);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Atomic operations. Each is classified by its call site, since it may be part of a Rust lock or scope,
+//! and is then given to the detector.
+
+use racewarden_detect::atomic::{self, Atomic, Orders};
+use racewarden_detect::life;
+use racewarden_engine::{LoadOrder, Releases, StoreOrder};
+
+use crate::rust_locks::Owner;
+use crate::state::Thread;
+
+#[inline(always)]
+fn classify(
+    thread: &mut Thread,
+    pc: usize,
+    address: usize,
+    size: usize,
+    releases: bool,
+) -> (Atomic, Owner) {
+    let owner = thread
+        .rust_locks
+        .before_atomic(&mut thread.detector, pc, address, releases);
+    (
+        Atomic {
+            pc,
+            address,
+            size,
+            passes_lock: owner.is_lock(),
+        },
+        owner,
+    )
+}
+
+#[inline(always)]
+fn after_load(thread: &mut Thread, address: usize, owner: Owner) {
+    if let Owner::Scope = owner {
+        life::join_scope(thread, address);
+    }
+}
+
+/// `load` may be called more than once.
+#[inline(always)]
+pub fn load<T>(
+    thread: &mut Thread,
+    pc: usize,
+    address: usize,
+    order: LoadOrder,
+    load: impl Fn() -> T,
+) -> T {
+    let (operation, owner) = classify(thread, pc, address, size_of::<T>(), false);
+    let value = atomic::load(thread, operation, order, load);
+    after_load(thread, address, owner);
+    value
+}
+
+/// A load of an older store, which had `released` this.
+pub(crate) fn load_stale(
+    thread: &mut Thread,
+    pc: usize,
+    address: usize,
+    size: usize,
+    order: LoadOrder,
+    released: &Releases,
+) {
+    let (operation, owner) = classify(thread, pc, address, size, false);
+    atomic::load_stale(thread, operation, order, released);
+    after_load(thread, address, owner);
+}
+
+#[inline(always)]
+pub fn store(
+    thread: &mut Thread,
+    pc: usize,
+    address: usize,
+    size: usize,
+    order: StoreOrder,
+    store: impl FnOnce(),
+) {
+    let (operation, _) = classify(thread, pc, address, size, order.releases());
+    atomic::store(thread, operation, order, store);
+}
+
+/// A read-modify-write. `modify` tells whether it has written, and so does this.
+#[inline(always)]
+pub fn modify(
+    thread: &mut Thread,
+    pc: usize,
+    address: usize,
+    size: usize,
+    orders: Orders,
+    modify: &mut dyn FnMut() -> bool,
+) -> bool {
+    let (operation, owner) = classify(thread, pc, address, size, orders.store.releases());
+    let has_written = atomic::modify(thread, operation, orders, modify);
+    if let Owner::Lock(call) = owner
+        && has_written
+        && orders.load.acquires()
+    {
+        thread
+            .rust_locks
+            .after_acquire(&mut thread.detector, pc, address, call);
+    }
+    has_written
+}

@@ -1,0 +1,88 @@
+//! Calls that block. Each posts what it waits for, so that the watchdog can find a deadlock.
+
+use std::ffi::c_int;
+use std::sync::atomic::Ordering;
+
+use racewarden_detect::locks;
+use racewarden_detect::objects::annotation_key;
+use racewarden_detect::tables::Phase;
+use racewarden_store::stacks::Site;
+use racewarden_sys::arch::frames::on_unwind;
+use racewarden_sys::lock;
+
+use crate::state::Thread;
+use crate::wait::{Wait, WaitState};
+use crate::{entry, watchdog};
+
+pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) {
+    locks::drop_revoked(thread);
+    thread.waits += 1;
+    // A lock within an annotated lock is no less real than that, and is held only for a moment.
+    let wait = match (wait, thread.awaited_lock) {
+        (Wait::Futex(_) | Wait::Semaphore(_) | Wait::Condition { .. }, Some((lock, mode))) => {
+            Wait::Lock {
+                address: annotation_key(lock),
+                mode,
+            }
+        }
+        _ => wait,
+    };
+    let state = WaitState {
+        wait,
+        is_timed,
+        stack: thread.stack_id(site),
+        holds: thread.state().held().iter().copied().collect(),
+        serial: thread.waits,
+    };
+    thread.info.slot.replace(Some(state));
+}
+
+/// The thread is not blocked.
+pub fn withdraw(thread: &mut Thread) {
+    thread.info.slot.replace(None);
+}
+
+/// What a futex wait on `address`, made at `site`, is for.
+pub fn futex_wait(thread: &mut Thread, site: Site, address: usize) -> Wait {
+    thread
+        .rust_locks
+        .futex_wait(&thread.detector, site.pc, address)
+}
+
+/// Runs `block`, which waits for what `wait` says.
+pub fn blocked_on(
+    site: Site,
+    is_timed: bool,
+    wait: impl FnOnce(&mut Thread) -> Wait,
+    block: impl FnMut() -> c_int,
+) -> c_int {
+    entry::try_with(|thread| {
+        let wait = wait(thread);
+        post(thread, site, wait, is_timed);
+        if !is_timed {
+            watchdog::start();
+        }
+    });
+    let end = || _ = entry::try_with(withdraw);
+    let status = on_unwind(end, block);
+    end();
+    status
+}
+
+/// The runtime does a barrier's waiting itself. With more threads than parties, only the barrier knows
+/// who meets whom, and glibc's does not tell.
+pub fn await_phase(phase: &Phase) {
+    while !is_over(phase) {
+        lock::sleep_while(&phase.is_over, 0);
+    }
+}
+
+pub fn is_over(phase: &Phase) -> bool {
+    phase.is_over.load(Ordering::Acquire) != 0
+}
+
+/// Called by the last party to arrive.
+pub fn end_phase(phase: &Phase) {
+    phase.is_over.store(1, Ordering::Release);
+    lock::wake(&phase.is_over, i32::MAX);
+}

@@ -1,0 +1,214 @@
+//! Findings about memory: races, lockset violations, uses after free and double frees.
+//!
+//! A race in a loop comes here on every round, so it is recognised from its two stacks before
+//! anything else is looked up.
+
+use racewarden_detect::problem::{BlockInfo, CurrentAccess, Operation, Opponent, Violation};
+use racewarden_detect::registry;
+use racewarden_detect::thread::{Thread, ThreadNumber};
+use racewarden_engine::{AccessKind, Cell, LockMode, WORD_BYTES};
+use racewarden_report::raw::{Action, Problem, RawAccess, RawEvent};
+use racewarden_store::history::{Access, Found, LoggedLock};
+use racewarden_store::stacks::Site;
+
+use super::builder::{Builder, hash, heap_block, report, report_once, thread_at};
+use super::reporter::REPORTER;
+use crate::rust_locks::frames::{self, Frame};
+
+/// The access that ran into something at `address`, which lies in `block`.
+pub(super) struct Current {
+    pub thread: ThreadNumber,
+    pub access: CurrentAccess,
+    pub address: usize,
+    pub block: Option<BlockInfo>,
+}
+
+fn action_of(kind: AccessKind) -> Action {
+    match kind {
+        AccessKind::Read => Action::Read,
+        AccessKind::Write => Action::Write,
+        AccessKind::AtomicRead => Action::AtomicRead,
+        AccessKind::AtomicWrite => Action::AtomicWrite,
+    }
+}
+
+fn raw_locks(locks: impl IntoIterator<Item = LoggedLock>) -> Vec<(u64, bool)> {
+    locks
+        .into_iter()
+        .map(|lock| (lock.address as u64, lock.mode == LockMode::Shared))
+        .collect()
+}
+
+/// As much as a cell of the word that holds `address` tells.
+fn access_of_cell(cell: Cell, address: usize) -> Access {
+    Access {
+        address: address / WORD_BYTES * WORD_BYTES + cell.bytes().lowest(),
+        size: cell.bytes().0.count_ones() as usize,
+        kind: cell.kind(),
+    }
+}
+
+fn raw_access(
+    builder: &mut Builder,
+    event: RawEvent,
+    access: Access,
+    locks: Option<Vec<(u64, bool)>>,
+) -> RawAccess {
+    builder.access(
+        event,
+        action_of(access.kind),
+        access.address as u64,
+        access.size as u64,
+        locks,
+    )
+}
+
+impl Current {
+    fn hash(&self) -> u64 {
+        hash(self.access.stack.iter().copied())
+    }
+
+    fn raw(&self, builder: &mut Builder) -> RawAccess {
+        let CurrentAccess {
+            target,
+            stack,
+            locks,
+        } = &self.access;
+        let action = match target.operation {
+            Operation::Access(kind) => action_of(kind),
+            Operation::Free => Action::Free,
+        };
+        let event = builder.event(Some(self.thread), stack.to_vec());
+        builder.access(
+            event,
+            action,
+            target.address as u64,
+            target.size as u64,
+            Some(raw_locks(locks.iter().copied())),
+        )
+    }
+
+    fn race_with(&self, builder: &mut Builder, earlier: RawAccess) -> Problem {
+        Problem::DataRace {
+            access: self.raw(builder),
+            earlier,
+            place: builder.place(self.address as u64),
+        }
+    }
+}
+
+pub(super) fn conflict(current: Current, earlier: Opponent) {
+    match (earlier, current.block) {
+        (Opponent::Access(cell), _) => race(&current, cell),
+        (Opponent::Unguarded(earlier), _) => lockset_violation(&current, &earlier),
+        (Opponent::Allocation, Some(block)) => report_once(
+            [current.hash(), block.allocated.stack.0.into()],
+            current.block,
+            |builder| {
+                let earlier = builder.allocation(heap_block(block));
+                current.race_with(builder, earlier)
+            },
+        ),
+        (Opponent::Free, Some(block)) => report_once(
+            [current.hash(), freed_at(block)],
+            current.block,
+            |builder| Problem::UseAfterFree {
+                access: current.raw(builder),
+                block: builder.block(heap_block(block)),
+            },
+        ),
+        (Opponent::Allocation | Opponent::Free, None) => {}
+    }
+}
+
+fn freed_at(block: BlockInfo) -> u64 {
+    block.freed.map_or(0, |event| event.stack.0.into())
+}
+
+pub(super) fn double_free(thread: ThreadNumber, stack: &[u64], block: BlockInfo) {
+    report_once(
+        [hash(stack.iter().copied()), freed_at(block)],
+        Some(block),
+        |builder| Problem::DoubleFree {
+            free: builder.event(Some(thread), stack.to_vec()),
+            block: builder.block(heap_block(block)),
+        },
+    );
+}
+
+/// Ends the process, as the options do not let the allocation at `site` give null.
+#[cold]
+pub(crate) fn failed_allocation(thread: &Thread, site: Site, cause: &str) -> ! {
+    report(&mut REPORTER.lock(), None, |builder| {
+        Problem::ProgramFailure {
+            cause: cause.into(),
+            event: Some(builder.event(
+                Some(thread.number()),
+                thread.fast().calls().at(site).collect(),
+            )),
+            other_panics: Vec::new(),
+        }
+    });
+    super::halt()
+}
+
+fn race(current: &Current, cell: Cell) {
+    let (now, untraced) = (current.hash(), access_of_cell(cell, current.address));
+    let lease = registry::lease_at(cell.epoch());
+    let mut reporter = REPORTER.lock();
+    let if_new = |found: Found<'_>| {
+        let is_new = reporter.is_new([now, hash(found.stack())]);
+        is_new.then(|| {
+            (
+                found.access(),
+                found.stack().collect(),
+                Some(raw_locks(found.locks())),
+            )
+        })
+    };
+    let timestamp = cell.epoch().timestamp();
+    let found = lease.as_ref().and_then(|it| {
+        it.history
+            .find(timestamp, current.address, untraced.kind, if_new)
+    });
+    let (earlier, stack, locks) = match found {
+        Some(Some(traced)) => traced,
+        None if reporter.is_new([now, 0]) => (untraced, Vec::new(), None),
+        _ => return,
+    };
+    report(&mut reporter, current.block, |builder| {
+        let event = builder.event(lease.map(|lease| lease.number), stack);
+        let earlier = raw_access(builder, event, earlier, locks);
+        current.race_with(builder, earlier)
+    });
+}
+
+fn lockset_violation(current: &Current, earlier: &Violation) {
+    // parking_lot's queues have locks of their own, which are not counted as held.
+    if current
+        .access
+        .stack
+        .iter()
+        .any(|&pc| frames::at(pc as usize).contains(&Frame::Parker))
+    {
+        return;
+    }
+    report_once(
+        [current.hash(), !u64::from(earlier.place.0)],
+        current.block,
+        |builder| {
+            let event = builder.event(thread_at(earlier.cell.epoch()), earlier.place.frames());
+            let locks = raw_locks(earlier.locks.holds().iter().map(LoggedLock::from));
+            Problem::LocksetViolation {
+                access: current.raw(builder),
+                earlier: raw_access(
+                    builder,
+                    event,
+                    access_of_cell(earlier.cell, current.address),
+                    Some(locks),
+                ),
+                place: builder.place(current.address as u64),
+            }
+        },
+    );
+}

@@ -1,0 +1,67 @@
+//! From a problem to a finding in the journal or on standard error. Every caller is in the runtime.
+
+mod builder;
+mod halt;
+mod locks;
+mod memory;
+mod naming;
+mod reporter;
+mod schedule;
+mod signals;
+mod suppress;
+mod wanted;
+
+use racewarden_detect::problem::Problem;
+use racewarden_detect::thread::ThreadNumber;
+use racewarden_sys::warning;
+
+use crate::recorder;
+use crate::sink::SINK;
+
+pub(crate) use halt::{die, exit_status, halt};
+pub use locks::lock_of_destroyed;
+pub(crate) use locks::{deadlock, finish_lock_order, snapshot, thread_leak};
+pub(crate) use memory::failed_allocation;
+pub use naming::{describe, frames_of, module_place, source_file, source_place, static_memory_at};
+pub(crate) use reporter::REPORTER;
+pub(crate) use schedule::{cut_short, program_failure};
+pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
+pub use suppress::load as load_suppressions;
+
+/// Reports a problem from the queue of `thread`.
+pub(crate) fn problem(thread: ThreadNumber, problem: Problem) {
+    match problem {
+        Problem::Conflict {
+            access,
+            address,
+            block,
+            earlier,
+        } => memory::conflict(
+            memory::Current {
+                thread,
+                access,
+                address,
+                block,
+            },
+            earlier,
+        ),
+        Problem::DoubleFree { stack, block } => memory::double_free(thread, &stack, block),
+        Problem::Misuse {
+            stack,
+            address,
+            misuse,
+        } => locks::misuse(thread, &stack, address, misuse),
+        Problem::Inversion(cycle) => locks::inversion(&cycle),
+    }
+}
+
+/// Says that something went unchecked.
+pub fn warn(message: &str) {
+    SINK.lock().warn(message);
+    recorder::warning(message);
+}
+
+/// Gives the warnings that have been raised.
+pub(crate) fn give_warnings() {
+    warning::take_new().for_each(warn);
+}

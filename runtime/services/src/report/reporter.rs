@@ -1,0 +1,99 @@
+//! Names a finding's addresses, and hands it to the sink.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use racewarden_report::raw::{Problem, RawFinding, RawThread};
+use racewarden_report::{Kind, Resolver};
+use racewarden_sys::lock::Mutex;
+use racewarden_sys::{options, rank};
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
+use super::{halt, wanted};
+use crate::sink::SINK;
+use crate::symbols::{self, LargeStack};
+use crate::{hooks, recorder};
+
+pub static REPORTER: Mutex<Reporter, { rank::REPORTER }> = Mutex::new(Reporter::new());
+
+/// Hashes of two stacks. Findings with the same key are the same, whatever the addresses.
+pub(super) type Key = [u64; 2];
+
+pub struct Reporter {
+    keys: FxHashSet<Key>,
+    pub(super) resolver: Resolver,
+    next_id: u64,
+    pub(super) stack: LargeStack,
+}
+
+impl Reporter {
+    pub(super) const fn new() -> Self {
+        Self {
+            keys: FxHashSet::with_hasher(FxBuildHasher),
+            resolver: Resolver::new(),
+            next_id: 0,
+            stack: LargeStack::unmapped(),
+        }
+    }
+
+    /// Tells whether this is the first finding with the key.
+    pub(super) fn is_new(&mut self, key: Key) -> bool {
+        self.keys.insert(key)
+    }
+
+    /// Prints a problem without making a finding of it.
+    pub(super) fn mention(&mut self, problem: Problem, threads: Vec<RawThread>) {
+        self.stack.run(|| {
+            let modules = symbols::modules();
+            let finding = self.resolver.resolve(&RawFinding {
+                problem,
+                threads,
+                modules,
+            });
+            SINK.lock().mention(&finding);
+        });
+    }
+
+    pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>) {
+        if !wanted::is_wanted(&problem) {
+            return;
+        }
+        self.stack.run(|| {
+            let raw = RawFinding {
+                problem,
+                threads,
+                modules: symbols::modules(),
+            };
+            let id = self.next_id;
+            self.next_id += 1;
+            SINK.lock().raw(id, &raw);
+            let mut finding = self.resolver.resolve(&raw);
+            finding.notes.extend(hooks::tags::note_on(&raw.problem));
+            if matches!(finding.kind, Kind::DataRace | Kind::LocksetViolation) {
+                let doubt = hooks::openmp::doubt_about(&raw.threads);
+                static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+                finding.notes.extend(doubt.map(String::from));
+                if let Some(doubt) = doubt.filter(|_| !HAS_WARNED.swap(true, Ordering::Relaxed)) {
+                    super::warn(doubt);
+                }
+            }
+            recorder::finding(&finding);
+            if SINK.lock().resolved(id, &finding) {
+                hooks::reported(&raw, &finding);
+                act_on_finding();
+            }
+        });
+    }
+}
+
+/// Follows a finding that counts against the process.
+fn act_on_finding() {
+    if options::get().halt_on_error {
+        SINK.lock().tell_command(
+            "halt_on_error=1 ended a process at its first finding, so the rest was not checked",
+        );
+        halt::halt();
+    }
+    if SINK.lock().is_overdue() {
+        halt::die();
+    }
+}

@@ -1,0 +1,530 @@
+//! The writing end of a history.
+//!
+//! A signal handler may write between a leaf hook's [`try_append`](HistoryWriter::try_append) and its
+//! [`commit`](Entry::commit). So the writer is used through `&self`, and frees no segment while it
+//! is borrowed. No handler may run during any other method.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use racewarden_engine::time::Timestamp;
+use racewarden_engine::{Held, HeldLocks, LockSite};
+
+use super::record::{
+    ALL_LOCKS, Access, INLINE_SIZE_LIMIT, LoggedLock, Record, SMALL_LIMIT, base_at,
+};
+use super::segments::{History, Segment};
+use crate::stacks::{CallStack, Site};
+
+/// Segments grow from the first length to the second, so a short thread costs little.
+const SEGMENT_WORDS: [usize; 2] = [128, 8192];
+/// The most words that one access and its context take, besides one for each call and lock.
+const FIXED_WORDS: usize = 8;
+/// Up to this many new calls are logged with no count of the room that they take.
+const FEW_CALLS: usize = 8;
+/// One more than the returns that a `Call` or a `Base` can carry.
+const MOST_RETURNS: usize = SMALL_LIMIT / 2;
+
+/// Ends each segment, and is all of the segment of a writer that has none yet.
+static END_MARK: AtomicU64 = AtomicU64::new(1);
+
+/// The locks that a thread holds, in the order in which it took them.
+pub trait Locks {
+    fn count(&self) -> usize;
+    /// All but the first `count`.
+    fn after(&self, count: usize) -> impl Iterator<Item = LoggedLock>;
+}
+
+impl<S> From<&Held<S>> for LoggedLock {
+    #[inline(always)]
+    fn from(held: &Held<S>) -> Self {
+        Self {
+            address: held.site.address,
+            mode: held.mode,
+        }
+    }
+}
+
+impl<S: Copy> Locks for HeldLocks<LockSite<S>> {
+    #[inline(always)]
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    #[inline(always)]
+    fn after(&self, count: usize) -> impl Iterator<Item = LoggedLock> {
+        HeldLocks::after(self, count).map(LoggedLock::from)
+    }
+}
+
+/// What a thread is in the middle of when it makes an access.
+pub struct Context<'a, L> {
+    pub timestamp: Timestamp,
+    pub calls: &'a CallStack,
+    pub locks: &'a L,
+}
+
+#[repr(C)]
+pub struct HistoryWriter {
+    /// The pc that short accesses count from, or 0 if the context has changed since it was logged.
+    base: Cell<usize>,
+    /// A word of one of the writer's segments, or `END_MARK`. It is free if it is zero; a bound would
+    /// not do, as a signal handler may move to a new segment while a hook holds this pointer.
+    next: Cell<*const AtomicU64>,
+    /// The address of the last segment, and its length in bytes without the end mark.
+    start: Cell<usize>,
+    len: Cell<usize>,
+    /// How many more words it has than events of the program.
+    overhead: Cell<isize>,
+    timestamp: Cell<Timestamp>,
+    /// Whether a lock has been taken or given up since the last access.
+    have_locks_changed: Cell<bool>,
+    /// All ones, or 0 if [`try_append`](Self::try_append) must always fail.
+    base_mask: usize,
+    logged_calls: Cell<usize>,
+    logged_locks: Cell<usize>,
+    /// How many of the logged locks are still held.
+    kept_locks: Cell<usize>,
+    /// The positions of those that have gone from among them, in turn.
+    dropped_locks: RefCell<Vec<usize>>,
+    ring: RefCell<Ring>,
+}
+
+/// What the writer needs only to start a segment.
+struct Ring {
+    history: Arc<History>,
+    /// The events of the full segments.
+    events: u64,
+    /// The least number of events to keep.
+    limit: u64,
+    /// Segments that have left the history, and the histories of the thread's earlier ids.
+    spares: Vec<Vec<AtomicU64>>,
+    earlier: Vec<Arc<History>>,
+}
+
+/// A record, and the free word that it may be written to.
+pub struct Entry<'a> {
+    writer: &'a HistoryWriter,
+    word: *const AtomicU64,
+    record: u64,
+}
+
+impl Entry<'_> {
+    /// Writes the record. Doing so again changes nothing.
+    #[inline(always)]
+    pub fn commit(&self) {
+        // SAFETY: the word lies in a segment of the writer, which is borrowed and so frees none.
+        unsafe { &*self.word }.store(self.record, Ordering::Release);
+        // It was zero, so it is no end mark, and the next word is in the segment too.
+        self.writer.next.set(self.word.wrapping_add(1));
+    }
+}
+
+impl HistoryWriter {
+    /// A writer that keeps at least `limit` events.
+    pub fn new(limit: u64, fast_path_enabled: bool) -> Self {
+        let ring = Ring {
+            history: Arc::default(),
+            events: 0,
+            limit,
+            spares: Vec::new(),
+            earlier: Vec::new(),
+        };
+        Self {
+            base: Cell::new(0),
+            next: Cell::new(&END_MARK),
+            start: Cell::new(0),
+            len: Cell::new(0),
+            overhead: Cell::new(0),
+            timestamp: Cell::new(Timestamp(0)),
+            have_locks_changed: Cell::new(false),
+            base_mask: if fast_path_enabled { usize::MAX } else { 0 },
+            logged_calls: Cell::new(0),
+            logged_locks: Cell::new(0),
+            kept_locks: Cell::new(0),
+            dropped_locks: RefCell::default(),
+            ring: RefCell::new(ring),
+        }
+    }
+
+    /// The history that is being written.
+    pub fn history(&self) -> Arc<History> {
+        Arc::clone(&self.ring.borrow().history)
+    }
+
+    /// Goes on in a new history, since the thread has a new id.
+    pub fn start_new_history(&self) {
+        let ring = &mut *self.ring.borrow_mut();
+        ring.earlier.push(std::mem::take(&mut ring.history));
+        ring.events = 0;
+        self.len.set(0);
+        self.context_changed();
+    }
+
+    /// Ends the history, which gives up most of its unused room and may be cleared from here on.
+    pub fn close(self) {
+        self.ring.into_inner().history.close();
+    }
+
+    /// Whether [`try_append`](Self::try_append) can succeed.
+    #[inline(always)]
+    pub fn fast_path_enabled(&self) -> bool {
+        self.base_mask != 0
+    }
+
+    /// The timestamp of the last access that was logged.
+    pub fn last_timestamp(&self) -> Timestamp {
+        self.timestamp.get()
+    }
+
+    /// Says that the thread's calls or timestamp have changed.
+    #[inline(always)]
+    pub fn context_changed(&self) {
+        self.base.set(0);
+    }
+
+    /// Says that a lock has been added to the end of the thread's list.
+    #[inline(always)]
+    pub fn lock_taken(&self) {
+        self.have_locks_changed.set(true);
+        self.context_changed();
+    }
+
+    /// Says that the lock at `index` has been taken off the thread's list.
+    #[inline(always)]
+    pub fn lock_dropped(&self, index: usize) {
+        if index < self.kept_locks.get() {
+            self.kept_locks.update(|kept| kept - 1);
+            if index < self.kept_locks.get() {
+                self.dropped_locks.borrow_mut().push(index);
+            }
+        }
+        self.lock_taken();
+    }
+
+    /// The one word that logs a hook's access. `None` if [`write_context`](Self::write_context) must
+    /// come first.
+    #[inline(always)]
+    pub fn try_append(
+        &self,
+        address: usize,
+        size: usize,
+        write: bool,
+        pc: usize,
+    ) -> Option<Entry<'_>> {
+        let (word, offset) = (self.next.get(), pc.wrapping_sub(self.base.get()));
+        // SAFETY: `next` never passes an end mark, and no segment is freed while `self` is borrowed.
+        (offset < SMALL_LIMIT && unsafe { &*word }.load(Ordering::Relaxed) == 0).then(|| Entry {
+            writer: self,
+            word,
+            record: Record::Short {
+                address,
+                size,
+                write,
+                offset,
+            }
+            .encode(),
+        })
+    }
+
+    /// Logs the context, so that [`try_append`](Self::try_append) succeeds for `pc` if the fast path
+    /// is enabled.
+    #[inline(always)]
+    pub fn write_context(&self, context: &Context<'_, impl Locks>, pc: usize) {
+        self.log_base(self.log_context(context), pc);
+    }
+
+    /// Does what [`write_context`](Self::write_context) would if little has changed, and tells whether
+    /// it has. It calls nothing.
+    #[inline(always)]
+    pub fn try_write_context(&self, timestamp: Timestamp, calls: &CallStack, pc: usize) -> bool {
+        self.try_log_context(timestamp, calls)
+            .map(|out| self.log_base(out, pc))
+            .is_some()
+    }
+
+    #[inline(always)]
+    fn log_base(&self, mut out: Room<'_>, pc: usize) {
+        self.overhead
+            .update(|words| words + isize::from(out.returns == 0) - isize::from(out.ticks));
+        out.put(Record::Base {
+            pc,
+            returns: out.returns,
+            ticks: out.ticks,
+        });
+        self.advance(out);
+        self.base.set(base_at(pc) & self.base_mask);
+    }
+
+    /// Logs any access. The thread is not ignoring accesses, as this opens the fast path too.
+    #[inline(always)]
+    pub fn append(&self, context: &Context<'_, impl Locks>, site: Site, access: Access) {
+        let Access {
+            address,
+            size,
+            kind,
+        } = access;
+        if size >= INLINE_SIZE_LIMIT {
+            return self.append_long(context, site, access);
+        }
+        self.at_site(
+            context,
+            site,
+            Record::Long {
+                address,
+                size,
+                kind,
+            }
+            .encode(),
+        );
+    }
+
+    #[inline(never)]
+    fn append_long(&self, context: &Context<'_, impl Locks>, site: Site, access: Access) {
+        let Access {
+            address,
+            size,
+            kind,
+        } = access;
+        let words = [
+            Record::Size(size),
+            Record::Long {
+                address,
+                size: 0,
+                kind,
+            },
+        ];
+        self.log_site(self.log_context(context), site, &words.map(Record::encode));
+    }
+
+    /// Logs the context, the site and an encoded record.
+    #[inline(never)]
+    fn at_site(&self, context: &Context<'_, impl Locks>, site: Site, word: u64) {
+        match self.try_log_context(context.timestamp, context.calls) {
+            Some(out) => self.log_site(out, site, &[word]),
+            None => self.at_site_in_new_context(context, site, word),
+        }
+    }
+
+    #[inline(never)]
+    fn at_site_in_new_context(&self, context: &Context<'_, impl Locks>, site: Site, word: u64) {
+        self.log_site(self.log_context(context), site, &[word]);
+    }
+
+    #[inline(always)]
+    fn log_site(&self, mut out: Room<'_>, site: Site, words: &[u64]) {
+        if out.returns != 0 {
+            out.put(Record::CallsKept(self.logged_calls.get()));
+        }
+        out.put(Record::Site {
+            site,
+            ticks: out.ticks,
+        });
+        words.iter().for_each(|&word| out.put_word(word));
+        self.overhead
+            .update(|overhead| overhead + words.len().cast_signed() - isize::from(out.ticks));
+        self.advance(out);
+        self.base.set(base_at(site.pc) & self.base_mask);
+    }
+
+    /// Does what [`log_context`](Self::log_context) would, if there has been no more than some
+    /// returns, one call and one release.
+    #[inline(always)]
+    fn try_log_context(&self, timestamp: Timestamp, calls: &CallStack) -> Option<Room<'_>> {
+        let rise = timestamp.0.wrapping_sub(self.timestamp.get().0);
+        (rise <= 1 && !self.have_locks_changed.get()).then_some(())?;
+        let mut out = self.room(FIXED_WORDS)?;
+        let logged = self.logged_calls.get();
+        let (kept, call) = calls.log_top(logged, MOST_RETURNS)?;
+        (out.returns, out.ticks) = (logged - kept, rise == 1);
+        self.timestamp.set(timestamp);
+        self.logged_calls.set(calls.depth());
+        if let Some(pc) = call {
+            out.put_call(pc);
+        }
+        Some(out)
+    }
+
+    /// Logs all changes but the last returns, and gives the room that is left for an access.
+    #[inline(always)]
+    fn log_context(&self, context: &Context<'_, impl Locks>) -> Room<'_> {
+        let (calls, logged) = (context.calls, self.logged_calls.get());
+        let kept = calls.still_logged(logged);
+        let is_near = calls.known_depth() - kept <= FEW_CALLS && logged - kept < MOST_RETURNS;
+        let locks =
+            context.locks.count() - self.kept_locks.get() + self.dropped_locks.borrow().len();
+        let mut out = match self
+            .room(FIXED_WORDS + FEW_CALLS + locks)
+            .filter(|_| is_near)
+        {
+            Some(mut out) => {
+                self.log_locks(context.locks, &mut out);
+                out.returns = logged - kept;
+                self.log_calls(calls, kept, &mut out);
+                out
+            }
+            None => self.log_far_context(context, locks),
+        };
+        let rise = (context.timestamp.0).wrapping_sub(self.timestamp.replace(context.timestamp).0);
+        out.ticks = rise == 1;
+        if rise > 1 {
+            out.put(Record::Timestamp(context.timestamp));
+        }
+        out
+    }
+
+    #[inline(always)]
+    fn log_calls(&self, calls: &CallStack, kept: usize, out: &mut Room<'_>) {
+        calls.log_above(kept, |pc| out.put_call(pc));
+        self.logged_calls.set(calls.known_depth());
+    }
+
+    /// Logs any number of calls and returns, and that many changes of `locks`, in a new segment if
+    /// need be.
+    #[cold]
+    fn log_far_context(&self, context: &Context<'_, impl Locks>, locks: usize) -> Room<'_> {
+        let (calls, depth) = (context.calls, context.calls.known_depth());
+        let kept = || calls.still_logged(self.logged_calls.get());
+        let room = self.room(FIXED_WORDS + FEW_CALLS + locks + depth - kept());
+        let mut out = room.unwrap_or_else(|| {
+            self.start_segment(context.timestamp, depth + context.locks.count())
+        });
+        self.log_locks(context.locks, &mut out);
+        if kept() != self.logged_calls.get() {
+            out.put(Record::CallsKept(kept()));
+        }
+        self.log_calls(calls, kept(), &mut out);
+        out
+    }
+
+    #[inline(always)]
+    fn log_locks(&self, locks: &impl Locks, out: &mut Room<'_>) {
+        self.have_locks_changed.set(false);
+        let (kept, count) = (self.kept_locks.get(), locks.count());
+        if kept == count && kept == self.logged_locks.get() {
+            return;
+        }
+        let mut dropped = self.dropped_locks.borrow_mut();
+        dropped
+            .iter()
+            .for_each(|&index| out.put(Record::LockDropped(index)));
+        dropped.clear();
+        if kept == count || kept >= ALL_LOCKS {
+            out.put(Record::LocksKept(kept));
+        }
+        for (index, lock) in (kept..).zip(locks.after(kept)) {
+            out.put(Record::Lock {
+                lock,
+                kept: index.min(ALL_LOCKS),
+            });
+        }
+        self.kept_locks.set(count);
+        self.logged_locks.set(count);
+    }
+
+    /// The next `words` of the last segment, if they are free.
+    #[inline(always)]
+    fn room(&self, words: usize) -> Option<Room<'_>> {
+        let next = self.next.get();
+        let left = self
+            .len
+            .get()
+            .checked_sub(next.addr().wrapping_sub(self.start.get()))?;
+        (left / size_of::<u64>() >= words).then_some(())?;
+        // SAFETY: the words lie in the last segment, which is not freed while `self` is borrowed.
+        let words = unsafe { std::slice::from_raw_parts(next, words) };
+        (words.first()?.load(Ordering::Relaxed) == 0).then_some(Room {
+            start: next,
+            words,
+            used: 0,
+            returns: 0,
+            ticks: false,
+        })
+    }
+
+    /// Moves past what has been written. A room holds no end mark, so that is at most up to one.
+    #[inline(always)]
+    fn advance(&self, out: Room<'_>) {
+        self.next.set(out.start.wrapping_add(out.used));
+    }
+
+    /// Starts a segment whose first `context` words will repeat the calls and locks.
+    #[cold]
+    fn start_segment(&self, timestamp: Timestamp, context: usize) -> Room<'_> {
+        let ring = &mut *self.ring.borrow_mut();
+        let mut segments = ring.history.segments.lock();
+        let mut len = SEGMENT_WORDS[0];
+        if let Some(last) = segments.back_mut() {
+            last.events = last.used().saturating_add_signed(-self.overhead.get()) as u64;
+            ring.events += last.events;
+            len = (4 * last.words.len()).min(SEGMENT_WORDS[1]);
+        }
+        let needed = context + FIXED_WORDS + FEW_CALLS;
+        len = len.max((4 * needed).next_power_of_two());
+        // The last segment stays, since an interrupted hook may be about to write to it.
+        while segments.len() > 1 && ring.events - segments[0].events >= ring.limit {
+            ring.events -= segments[0].events;
+            ring.spares
+                .extend(segments.pop_front().map(|oldest| oldest.words));
+        }
+        let words = match ring.spares.iter().rposition(|words| words.len() == len) {
+            Some(index) => ring.spares.swap_remove(index),
+            None => (0..len).map(|_| AtomicU64::new(0)).collect(),
+        };
+        // SAFETY: only this thread writes the words, and readers need the lock that it holds.
+        unsafe { words.as_ptr().cast_mut().write_bytes(0, len - 1) };
+        words[len - 1].store(END_MARK.load(Ordering::Relaxed), Ordering::Relaxed);
+        self.next.set(words.as_ptr());
+        self.start.set(words.as_ptr().addr());
+        self.len.set(size_of_val(&words[1..]));
+        segments.push_back(Segment {
+            words,
+            first_timestamp: timestamp,
+            events: 0,
+            index: None,
+        });
+        self.overhead.set(context.cast_signed() + 1);
+        self.timestamp.set(Timestamp(0));
+        self.dropped_locks.borrow_mut().clear();
+        for count in [
+            &self.base,
+            &self.logged_calls,
+            &self.logged_locks,
+            &self.kept_locks,
+        ] {
+            count.set(0);
+        }
+        self.room(needed).expect("a new segment is empty")
+    }
+}
+
+/// Free words of a segment, and how many of them have been written.
+struct Room<'a> {
+    start: *const AtomicU64,
+    words: &'a [AtomicU64],
+    used: usize,
+    /// The returns that the next `Call` or `Base` is to carry.
+    returns: usize,
+    /// The next `Base` or `Site` is to carry a rise of the timestamp.
+    ticks: bool,
+}
+
+impl Room<'_> {
+    #[inline(always)]
+    fn put(&mut self, record: Record) {
+        self.put_word(record.encode());
+    }
+
+    #[inline(always)]
+    fn put_call(&mut self, pc: usize) {
+        let returns = std::mem::take(&mut self.returns);
+        self.put(Record::Call { pc, returns });
+    }
+
+    #[inline(always)]
+    fn put_word(&mut self, word: u64) {
+        self.words[self.used].store(word, Ordering::Release);
+        self.used += 1;
+    }
+}

@@ -1,0 +1,108 @@
+//! Stack frames that Rust cannot write: one on another stack, and one that sees unwinding pass.
+
+use std::arch::global_asm;
+use std::ffi::c_int;
+
+use super::tls;
+use crate::{function_end, function_start};
+
+type Task<'a> = &'a mut dyn FnMut();
+
+extern "C" fn run(task: &mut Task<'_>) {
+    task();
+}
+
+global_asm!(
+    ".pushsection .text.racewarden_frames,\"ax\",@progbits",
+    function_start!("16", "__racewarden_run_on_stack"),
+    "push rbp",
+    ".cfi_def_cfa_offset 16",
+    ".cfi_offset rbp, -16",
+    "mov rbp, rsp",
+    ".cfi_def_cfa_register rbp",
+    "mov rsp, rsi",
+    "call {run}",
+    "leave",
+    ".cfi_def_cfa rsp, 8",
+    "ret",
+    function_end!("__racewarden_run_on_stack"),
+    function_start!("16", "__racewarden_run_watched"),
+    // The encoding is DW_EH_PE_pcrel | DW_EH_PE_sdata4.
+    ".cfi_personality 0x1b, {personality}",
+    "push rax",
+    ".cfi_def_cfa_offset 16",
+    "call {run}",
+    "pop rax",
+    ".cfi_def_cfa_offset 8",
+    "ret",
+    function_end!("__racewarden_run_watched"),
+    ".popsection",
+    run = sym run,
+    personality = sym personality,
+);
+
+#[allow(improper_ctypes, reason = "the task is only handed back to `run`")]
+unsafe extern "C" {
+    fn __racewarden_run_on_stack(task: &mut Task<'_>, top: *mut u8);
+    safe fn __racewarden_run_watched(task: &mut Task<'_>);
+}
+
+/// Runs `task` on the stack that ends at `top`.
+///
+/// # Safety
+///
+/// The stack is large enough, aligned to 16 bytes, and used by nothing else meanwhile.
+pub unsafe fn on_stack(top: *mut u8, mut task: impl FnMut()) {
+    // SAFETY: the caller lends the stack, and the routine restores the present one.
+    unsafe { __racewarden_run_on_stack(&mut (&mut task as Task<'_>), top) }
+}
+
+struct Cleanup<'a> {
+    action: Task<'a>,
+    outer: usize,
+}
+
+/// `tls::cleanup` has the number of clean-ups above these bits.
+const ADDRESS: usize = (1 << super::ADDRESS_BITS) - 1;
+
+/// How many calls of [`on_unwind`] are in progress.
+pub fn cleanups() -> u32 {
+    (tls::cleanup::get() >> super::ADDRESS_BITS) as u32
+}
+
+/// Runs the innermost clean-ups until `count` are left, as the thread is about to jump past them.
+pub fn clean_up_to(count: u32) {
+    while cleanups() > count {
+        // SAFETY: the innermost call of `on_unwind` set this word, and is still on the stack.
+        let cleanup = unsafe { &mut *((tls::cleanup::get() & ADDRESS) as *mut Cleanup<'_>) };
+        tls::cleanup::set(cleanup.outer);
+        (cleanup.action)();
+    }
+}
+
+/// Runs `call`, and `action` if a C++ exception, a thread's cancellation or `longjmp` leaves it.
+///
+/// The runtime is built without landing pads, so unwinding passes through its frames and runs no
+/// destructor. No frame that calls into the program may own anything.
+pub fn on_unwind(mut action: impl FnMut(), mut call: impl FnMut() -> c_int) -> c_int {
+    let outer = tls::cleanup::get();
+    let mut cleanup = Cleanup {
+        action: &mut action,
+        outer,
+    };
+    tls::cleanup::set(((outer | ADDRESS) + 1) | &raw mut cleanup as usize);
+    let mut status = 0;
+    __racewarden_run_watched(&mut (&mut (|| status = call()) as Task<'_>));
+    tls::cleanup::set(outer);
+    status
+}
+
+/// See "Personality Routine" in the Itanium C++ ABI.
+extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
+    const UA_CLEANUP_PHASE: c_int = 2;
+    const URC_CONTINUE_UNWIND: c_int = 8;
+    if actions & UA_CLEANUP_PHASE != 0 {
+        clean_up_to(cleanups().saturating_sub(1));
+    }
+    URC_CONTINUE_UNWIND
+}

@@ -1,0 +1,31 @@
+//! x86-64 with the System V calling convention.
+
+pub mod arguments;
+pub mod contexts;
+pub mod frames;
+pub mod runs;
+pub mod stubs;
+pub mod tls;
+
+/// The size of the pages that mappings are made of.
+pub const PAGE_BYTES: usize = 4096;
+
+/// Linux hands out no address above this many bits unless a program asks for one.
+pub const ADDRESS_BITS: u32 = 47;
+
+/// Where a signal interrupted its thread.
+///
+/// # Safety
+///
+/// `context` is the third argument of a signal handler.
+pub unsafe fn interrupted_pc(context: *mut std::ffi::c_void) -> usize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs[libc::REG_RIP as usize] as usize
+    }
+}
+
+/// The stack pointer of the code that a signal interrupted.
+pub fn interrupted_sp(context: &libc::ucontext_t) -> usize {
+    context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize
+}

@@ -1,0 +1,61 @@
+//! The process's own ids, its standard error, its exit and `errno`.
+
+use std::ffi::c_int;
+use std::os::fd::AsFd;
+
+use rustix::io::Errno;
+
+/// Writes all of `bytes`, unbuffered.
+pub fn write_all(file: impl AsFd, mut bytes: &[u8]) -> Result<(), Errno> {
+    while !bytes.is_empty() {
+        match rustix::io::write(&file, bytes) {
+            Ok(count) => bytes = &bytes[count..],
+            Err(Errno::INTR) => {}
+            Err(Errno::AGAIN) => rustix::thread::sched_yield(),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Writes to standard error. If that is closed there is nowhere left to say so.
+pub fn print(text: &str) {
+    let _ = write_all(rustix::stdio::stderr(), text.as_bytes());
+}
+
+/// Ends the process at once.
+pub fn exit(status: i32) -> ! {
+    // SAFETY: `_exit` has no precondition.
+    unsafe { libc::_exit(status) }
+}
+
+/// The calling thread's `errno`.
+#[inline]
+pub fn errno() -> c_int {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() }
+}
+
+#[inline]
+pub fn set_errno(value: c_int) {
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() = value };
+}
+
+/// Runs `task`, which may call the C library, and puts `errno` back.
+pub fn keeping_errno<R>(task: impl FnOnce() -> R) -> R {
+    let before = errno();
+    let result = task();
+    set_errno(before);
+    result
+}
+
+/// The id of the process.
+pub fn process_id() -> c_int {
+    rustix::process::getpid().as_raw_nonzero().get()
+}
+
+/// The kernel's id for the calling thread.
+pub fn kernel_id() -> c_int {
+    rustix::thread::gettid().as_raw_nonzero().get()
+}

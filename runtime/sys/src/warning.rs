@@ -1,0 +1,65 @@
+//! Warnings that arise where nothing can be printed. Each is a bit until it is given, once.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::pending::Pending;
+
+#[derive(Clone, Copy)]
+pub enum Warning {
+    OutOfThreadIds,
+    UncheckedHandler,
+    LockOrderCutShort,
+    RustWithoutDebugInformation,
+    RustLocksUnknown,
+    NoWatchdog,
+    NoProc,
+    TooManyStacks,
+    OwnThreads,
+    NoCoverage,
+    SystemCallHooks,
+    HighDescriptor,
+}
+
+const MESSAGES: [&str; 12] = [
+    "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
+     reused; races with those threads, and with what they had seen, may be missed",
+    "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
+     page; what the handler did then was not checked, and ordered nothing",
+    "the search of the lock-order graph was cut short, so there may be more lock cycles",
+    "some Rust code has no debug information, so its locks are not recognised: their order, their \
+     locksets and who holds them are not checked",
+    "the locks of this Rust toolchain are not recognised: their order, their locksets and who \
+     holds them are not checked",
+    "the thread that looks for deadlocks could not be started, so none is reported",
+    "/proc cannot be read, so no deadlock is reported",
+    "the program allocates and locks from millions of distinct stacks; later ones are kept in part",
+    "the program starts threads with `clone` rather than through the C library; they cannot be told \
+     from the thread that started them, and their races are not found",
+    "the program asked for its coverage to be written, which Racewarden does not gather",
+    "the program announces system calls with the hooks of linux_syscall_hooks.h; what those calls \
+     do to memory is not checked, and they order nothing",
+    "races on descriptors numbered 1048576 and higher are not checked",
+];
+
+static RAISED: AtomicU32 = AtomicU32::new(0);
+static GIVEN: AtomicU32 = AtomicU32::new(0);
+
+impl Warning {
+    /// Has the warning given when the thread next leaves the runtime, or else when the process ends.
+    pub fn raise(self) {
+        if RAISED.fetch_or(1 << self as u8, Ordering::Relaxed) >> self as u8 & 1 == 0 {
+            Pending::Warnings.set();
+        }
+    }
+}
+
+/// The messages of the warnings that have been raised since the last call.
+pub fn take_new() -> impl Iterator<Item = &'static str> {
+    let raised = RAISED.load(Ordering::Relaxed);
+    let new = match raised == GIVEN.load(Ordering::Relaxed) {
+        true => 0,
+        false => raised & !GIVEN.fetch_or(raised, Ordering::Relaxed),
+    };
+    let messages = MESSAGES.into_iter().enumerate();
+    messages.filter_map(move |(index, message)| (new >> index & 1 != 0).then_some(message))
+}
