@@ -78,6 +78,7 @@ impl Finding {
     }
 
     /// The former name of [`Self::predicted`].
+    #[deprecated(note = "renamed to `predicted`")]
     pub fn foretold(&self, deadlock: &Finding) -> bool {
         self.predicted(deadlock)
     }

@@ -17,10 +17,6 @@ use serde_json::Value;
 
 use modules::Crate;
 
-/// Crates whose modules are not yet in order, with those in folders below them. `-- --ignored` checks
-/// them.
-const NOT_YET_CHECKED: &[&str] = &["runtime"];
-
 /// The runtime's crates from the bottom up, each with the crates that it is the first to use. A layer
 /// may use the layers below it, and whatever they may.
 const RUNTIME_LAYERS: [(&str, &[&str]); 5] = [
@@ -138,11 +134,6 @@ fn module_breaches(package: &Package) -> Vec<String> {
         .collect()
 }
 
-fn is_checked(package: &Package) -> bool {
-    let folder = Path::new(&package.folder);
-    !NOT_YET_CHECKED.iter().any(|it| folder.starts_with(it))
-}
-
 #[track_caller]
 fn assert_none(breaches: impl IntoIterator<Item = String>) {
     let found: Vec<_> = breaches.into_iter().collect();
@@ -159,16 +150,7 @@ fn crates_import_one_way() {
 
 #[test]
 fn modules_import_one_way() {
-    let mut packages = packages(repository());
-    packages.retain(is_checked);
+    let packages = packages(repository());
     assert!(!packages.is_empty());
-    assert_none(packages.iter().flat_map(module_breaches));
-}
-
-#[test]
-#[ignore = "their modules are not yet in order"]
-fn modules_import_one_way_in_the_remaining_crates() {
-    let mut packages = packages(repository());
-    packages.retain(|it| !is_checked(it));
     assert_none(packages.iter().flat_map(module_breaches));
 }

@@ -17,6 +17,7 @@ pub use record::{Record, VERSION};
 pub type Gatherer = JournalReader;
 
 /// The former name of [`accepted`].
+#[deprecated(note = "renamed to `accepted`")]
 pub mod leniency {
     pub use super::accepted::{Accepted, publish, read as accepted, read_rules as rules};
 }

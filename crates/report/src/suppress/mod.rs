@@ -12,4 +12,5 @@ pub use rule::{Error, Rule, built_in, parse, read};
 pub use set::{RuleId, Suppressions, Usage};
 
 /// The former name of [`Suppressions`].
+#[deprecated(note = "renamed to `Suppressions`")]
 pub type Sieve = Suppressions;

@@ -137,6 +137,7 @@ impl Suppressions {
     }
 
     /// The former name of [`Self::suppresses`].
+    #[deprecated(note = "renamed to `suppresses`")]
     pub fn catches(&mut self, finding: &Finding, own: &[RuleId]) -> bool {
         self.suppresses(finding, own)
     }
