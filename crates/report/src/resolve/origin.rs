@@ -6,10 +6,14 @@ use crate::Frame;
 use crate::names::file_name;
 
 const INTERCEPTOR_PREFIX: &str = "__interceptor_";
-const RUNTIME_PREFIXES: [&str; 4] = [
+const RUNTIME_PREFIXES: [&str; 8] = [
     "__racewarden_",
     "__tsan_",
     "racewarden_runtime::",
+    "racewarden_services::",
+    "racewarden_detect::",
+    "racewarden_store::",
+    "racewarden_sys::",
     "racewarden_engine::",
 ];
 
