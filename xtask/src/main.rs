@@ -8,6 +8,7 @@ mod third_party;
 mod bench;
 mod check_traces;
 mod collisions;
+mod differential;
 mod dist;
 mod fixtures;
 mod fuzz;
@@ -35,6 +36,8 @@ enum Chore {
     Fuzz(fuzz::Options),
     /// Count the races that are missed when both accesses come at the same instant
     Collisions,
+    /// Compare the verdicts on random programs with those of a naive detector
+    Differential(differential::Options),
     /// Make an archive of the commands, the runtime, the header and files for build systems
     Dist(dist::Options),
     /// Go to the documented limits, soak, and stress forks and signals
@@ -62,6 +65,7 @@ fn main() -> anyhow::Result<()> {
         Chore::Fixtures(options) => fixtures::run(&options),
         Chore::Fuzz(options) => fuzz::run(&options),
         Chore::Collisions => collisions::run(),
+        Chore::Differential(options) => differential::run(options),
         Chore::Dist(options) => dist::run(options),
         Chore::Limits(options) => limits::run(&options),
         Chore::LockBench => lock_bench::run(),
