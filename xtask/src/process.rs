@@ -1,5 +1,8 @@
 //! Running build tools.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -18,4 +21,11 @@ pub fn output_of(command: &mut Command) -> Result<String> {
 pub fn version_of(program: &str) -> Result<String> {
     let text = output_of(Command::new(program).arg("--version"))?;
     Ok(text.lines().next().unwrap_or_default().to_owned())
+}
+
+/// Writes a shell script that becomes the command `line`.
+pub fn write_script(path: &Path, line: &str) -> Result<()> {
+    fs::write(path, format!("#!/bin/sh\nexec {line}\n"))
+        .and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755)))
+        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -17,7 +17,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
-use crate::process::output_of;
+use crate::process::{output_of, write_script};
 use crate::workspace;
 use uses::Use;
 
@@ -141,12 +141,15 @@ fn check_crates(release: &Path) -> Result<()> {
 
 fn document(release: &Path) -> Result<Vec<rustdoc_types::Crate>> {
     let mut cargo = cargo_in(release);
-    // rustdoc's JSON is unstable. Naming the crates leaves their dependencies as they are built.
-    let names = PACKAGES.map(|name| name.replace('-', "_"));
-    cargo.env("RUSTC_BOOTSTRAP", names.join(","));
-    cargo.env("RUSTDOCFLAGS", "-Zunstable-options --output-format=json");
+    // rustdoc's JSON is unstable. In Cargo's environment this variable would change how dependencies
+    // are built.
+    let rustdoc = release.join("rustdoc-json");
+    let line = "env RUSTC_BOOTSTRAP=1 rustdoc -Zunstable-options --output-format=json \"$@\"";
+    write_script(&rustdoc, line)?;
+    cargo.env("RUSTDOC", rustdoc);
     output_of(on_libraries(&mut cargo, "doc").arg("--no-deps"))?;
-    let read = |name: &String| {
+    let read = |package: &&str| {
+        let name = package.replace('-', "_");
         let path = release.join(format!("target/doc/{name}.json"));
         let text = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         serde_json::from_slice(&text).with_context(|| {
@@ -157,7 +160,7 @@ fn document(release: &Path) -> Result<Vec<rustdoc_types::Crate>> {
             )
         })
     };
-    names.iter().map(read).collect()
+    PACKAGES.iter().map(read).collect()
 }
 
 fn messages(text: &str) -> impl Iterator<Item = Value> {

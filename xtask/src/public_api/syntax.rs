@@ -81,12 +81,15 @@ impl Scope<'_> {
         let Some(summary) = self.library.paths.get(&path.id) else {
             return unknown(path);
         };
-        // rustdoc gives the defining module, which is often private. Other crates export what the
-        // release uses from their roots, and the standard library from its top-level modules.
+        // rustdoc gives the defining module, which is often private. Most crates export what the
+        // release uses from their roots, but std and proptest do from their top-level modules.
         let name = match (self.public_paths.get(&summary.path), &summary.path[..]) {
             (Some(public), _) => public.clone(),
             (_, [root, module, .., name]) if ["core", "alloc", "std"].contains(&root.as_str()) => {
                 format!("std::{module}::{name}")
+            }
+            (_, [root, module, .., name]) if root == "proptest" => {
+                format!("{root}::{module}::{name}")
             }
             (_, [root, .., name]) => format!("{root}::{name}"),
             _ => unknown(summary),
