@@ -9,5 +9,6 @@ pub use process::{Outcome, Run, Running};
 pub use results::Results;
 pub use sandbox::Sandbox;
 pub use tools::{
-    Compiler, bin_folder, compilers, has_package, is_usable, is_usable_python_module, repository,
+    Compiler, bin_folder, compilers, has_avx2, has_package, is_usable, is_usable_python_module,
+    repository,
 };

@@ -11,6 +11,9 @@ use tempfile::TempDir;
 
 use crate::{Compiler, Outcome, Results, Run, bin_folder, repository};
 
+/// Names a folder of compilers that stand in for the machine's.
+const TOOLS_VARIABLE: &str = "RACEWARDEN_TEST_TOOLS_DIR";
+
 /// A temporary copy of `tests/programs`, with a compiler chosen.
 pub struct Sandbox {
     folder: TempDir,
@@ -82,6 +85,10 @@ impl Sandbox {
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut search_path = bin_folder().as_os_str().to_owned();
         search_path.push(":");
+        if let Some(tools) = env::var_os(TOOLS_VARIABLE) {
+            search_path.push(tools);
+            search_path.push(":");
+        }
         search_path.push(env::var_os("PATH").unwrap_or_default());
         let mut command = Command::new(program);
         command
@@ -119,6 +126,16 @@ impl Sandbox {
     #[track_caller]
     pub fn results(&self) -> Results {
         Results::read(&self.path("results.json"))
+    }
+
+    /// Asserts that `command` races on every line marked in `source`, and is clean with an argument.
+    #[track_caller]
+    pub fn assert_races_unless_ordered(&self, command: &str, source: &str) {
+        let line = format!("racewarden run --json results.json -- {command}");
+        let outcome = self.sh(&line).exits(66);
+        let missing = self.results().sites_missing(&self.path(source));
+        assert!(missing.is_empty(), "no race on {missing:?}: {outcome}");
+        self.sh(&format!("{line} ordered")).ok();
     }
 
     /// Asserts that `racewarden run -- COMMAND` finds one data race, whose stacks show every line

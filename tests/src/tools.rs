@@ -94,6 +94,11 @@ pub fn is_usable_python_module(module: &str) -> Option<&'static str> {
     found
 }
 
+/// Whether the processor has AVX2. If not, this says that the test is skipped.
+pub fn has_avx2() -> bool {
+    is_x86_feature_detected!("avx2") || skip_for_lack_of("AVX2")
+}
+
 fn skip_for_lack_of(program: &str) -> bool {
     assert!(
         env::var("CI").as_deref() != Ok("true"),

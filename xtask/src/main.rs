@@ -10,6 +10,7 @@ mod check_traces;
 mod collisions;
 mod differential;
 mod dist;
+mod toolchains;
 mod fixtures;
 mod fuzz;
 mod limits;

@@ -164,6 +164,9 @@ fn without_running(project: &Project, subcommand: &[&str], args: &Args) -> Comma
             listing.0.push("--list".into());
             return project.command(subcommand, &listing);
         }
+        ["nextest", word] => {
+            return project.command(&["nextest", word, "--no-run"], &args.for_nextest_build());
+        }
         _ => &["--no-run"],
     };
     project.command(&[subcommand, added].concat(), args)

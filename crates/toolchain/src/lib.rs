@@ -2,6 +2,8 @@
 
 pub mod cache;
 pub mod runtime;
+mod libtsan;
+mod vectorizer;
 pub mod cc;
 pub mod rust;
 pub mod cargo;

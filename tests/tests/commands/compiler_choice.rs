@@ -1,6 +1,6 @@
 //! How the wrapper finds the compiler, and how it is found itself.
 
-use racewarden_tests::{Sandbox, compilers};
+use racewarden_tests::{Compiler, Sandbox, compilers, is_usable};
 
 const COMPILE: &str = "racewarden-cc -Werror -c library.c; nm library.o";
 
@@ -40,6 +40,27 @@ fn the_wrapper_may_stand_in_for_cc() {
         sandbox.sh(&line).quiet();
         sandbox.assert_one_race("./a.out", "race.c");
     }
+}
+
+#[test]
+fn ccache_keeps_the_objects_of_each_compiler_apart() {
+    let clang = Compiler::clang().cc;
+    if !(is_usable("ccache") && is_usable(clang)) {
+        return;
+    }
+    let sandbox = Sandbox::default();
+    for (compiler, mark) in [("gcc", "GCC"), (clang, "clang")].repeat(2) {
+        // Without the sloppiness, ccache would not try its direct mode on files as new as these.
+        let line = format!(
+            "export CCACHE_DIR=$PWD/ccache RACEWARDEN_CC={compiler}
+            export CCACHE_SLOPPINESS=include_file_ctime,include_file_mtime
+            ccache racewarden-cc -Werror -MD -c library.c; readelf -p .comment library.o"
+        );
+        sandbox.sh(&line).quiet().prints(mark);
+        assert!(!sandbox.read("library.d").contains("compiler-"));
+    }
+    let line = "CCACHE_DIR=$PWD/ccache ccache --print-stats";
+    sandbox.sh(line).ok().prints("preprocessed_cache_hit\t2");
 }
 
 #[test]

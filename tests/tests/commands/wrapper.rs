@@ -1,6 +1,6 @@
 //! The wrapper behaves like the compiler at every stage before linking.
 
-use racewarden_tests::{Sandbox, compilers};
+use racewarden_tests::{Sandbox, compilers, has_avx2};
 
 fn is_instrumented(sandbox: &Sandbox, object: &str) -> bool {
     sandbox
@@ -174,6 +174,57 @@ fn small_library_calls_are_not_hidden_by_the_optimiser() {
                 "{flags} hides lines {missing:?}: {outcome}"
             );
         }
+    }
+}
+
+#[test]
+fn small_algorithms_are_not_hidden_by_the_optimiser() {
+    for compiler in compilers() {
+        let sandbox = Sandbox::new(compiler);
+        for flags in ["-O1 -std=c++11", "-O2 -std=c++20", "-O2 -flto"] {
+            let strict = "-Wall -Wextra -Werror";
+            let line = format!("racewarden c++ {flags} {strict} small_algorithms.cpp");
+            sandbox.sh(&line).quiet();
+            sandbox.assert_races_unless_ordered("./a.out", "small_algorithms.cpp");
+        }
+        sandbox.write("old.cpp", "#include <algorithm>\n");
+        let line = "racewarden c++ -std=c++98 -pedantic -Werror -c old.cpp";
+        sandbox.sh(line).quiet();
+    }
+}
+
+#[test]
+fn vectors_hide_no_access() {
+    for compiler in compilers() {
+        let sandbox = Sandbox::new(compiler);
+        let mut builds = vec!["racewarden cc -O3 vectors.c"];
+        if has_avx2() {
+            builds.push("racewarden cc -O3 -mavx2 -mtune=skylake vectors.c");
+            builds.push(
+                "$RACEWARDEN_CC -g -O3 -mavx2 $(racewarden flags compile) -c vectors.c
+                racewarden cc vectors.o",
+            );
+        }
+        for line in builds {
+            println!("{line}");
+            sandbox.sh(line).quiet();
+            sandbox.assert_races_unless_ordered("./a.out", "vectors.c");
+        }
+    }
+}
+
+#[test]
+fn thread_sanitizers_own_runtime_is_never_linked() {
+    let sandbox = Sandbox::default();
+    for flags in [
+        "-ltsan",
+        "-l tsan",
+        "-Wl,--no-as-needed,-ltsan",
+        "$(gcc -print-file-name=libtsan.so)",
+    ] {
+        let line = format!("racewarden cc race.c {flags}; readelf -d a.out");
+        assert!(!sandbox.sh(&line).quiet().stdout.contains("libtsan"));
+        sandbox.assert_one_race("./a.out", "race.c");
     }
 }
 

@@ -55,7 +55,25 @@ fn findings_name_their_tests_under_one_summary() {
     if is_usable("cargo-nextest") {
         sandbox.sh(&line.replace(" test ", " nextest ")).exits(66);
         assert_eq!(tests_named(&sandbox.results()), RACY_TESTS);
+        // A time limit has the tests built first, and nextest refuses these options for that.
+        for option in ["--no-fail-fast", "--max-fail 2"] {
+            let nextest = line.replace(" test ", " nextest ");
+            let line = format!("{nextest} --timeout 100 {option}");
+            sandbox.sh(&line).exits(66);
+        }
     }
+}
+
+#[test]
+fn crates_with_inline_assembly_are_switched_to_what_can_be_seen() {
+    let sandbox = sandbox_with("tests/projects/switches");
+    let line = "cargo racewarden run --offline --json results.json";
+    sandbox.sh(line).ok();
+    sandbox.sh(&format!("{line} -- unordered")).exits(66);
+    let missing = sandbox
+        .results()
+        .sites_missing(&sandbox.path("src/main.rs"));
+    assert_eq!(missing, [0; 0]);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! `racewarden rustc` and `racewarden run FILE.rs`.
 
+use racewarden_tests::has_avx2;
+
 use crate::sandbox_with;
 
 const RACE: &str = "fixtures/rust/static_mut_race.rs";
@@ -24,6 +26,19 @@ fn a_program_reports_by_itself_whatever_its_flags() {
     let build = format!("racewarden rustc --edition 2021 {flags} static_mut_race.rs -o race");
     sandbox.sh(&build).ok();
     sandbox.sh("./race").exits(66).says("static_mut_race.rs:");
+}
+
+#[test]
+fn vectors_hide_no_access() {
+    if !has_avx2() {
+        return;
+    }
+    let sandbox = sandbox_with("tests/programs/vectors.rs");
+    for flags in ["", "-Ctarget-feature=+avx2"] {
+        let line = format!("racewarden rustc --edition 2021 -Copt-level=3 {flags} vectors.rs");
+        sandbox.sh(&line).ok();
+        sandbox.assert_races_unless_ordered("./vectors", "vectors.rs");
+    }
 }
 
 #[test]

@@ -32,6 +32,17 @@ impl Args {
         values
     }
 
+    /// These arguments for nextest, less those that it refuses beside `--no-run`.
+    #[doc(hidden)]
+    pub fn for_nextest_build(&self) -> Self {
+        let flags = ["--fail-fast", "--ff", "--no-fail-fast", "--nff"];
+        let rest = self.without(&["--max-fail", "--debugger", "--tracer"]);
+        let rest = Self(rest.into_iter().cloned().collect());
+        let (own, programs) = rest.split();
+        let own = own.iter().filter(|arg| flags.iter().all(|it| arg != it));
+        Self(own.chain(programs).cloned().collect())
+    }
+
     /// All but `options` and their values.
     pub(super) fn without(&self, options: &[&str]) -> Vec<&OsString> {
         let (own, programs) = self.split();

@@ -158,6 +158,9 @@ fn rustc(line: Vec<OsString>) -> Result<ExitStatus> {
     let is_ours = invocation.out_dir.as_deref().is_some_and(is_for_target);
     if !(is_ours && invocation.target.is_some() && invocation.is_for_checking()) {
         command.args(args);
+        if invocation.prints_cfg && invocation.target.is_some() {
+            command.args(rust::CRATE_SWITCHES);
+        }
         return become_(command);
     }
     let dependency_file = invocation.dependency_file();

@@ -3,6 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
@@ -123,6 +124,15 @@ impl Compiler {
         let mut command = Command::new(&self.words[0]);
         command.args(&self.words[1..]).env(CHAIN_VARIABLE, chain);
         command
+    }
+
+    /// A hash that changes with the user's choice, and when the driver's file is replaced.
+    pub fn identity(&self) -> u64 {
+        let file = self.driver.as_ref().and_then(|it| fs::metadata(it).ok());
+        let version = file.map(|file| (file.len(), file.modified().ok()));
+        let mut hasher = DefaultHasher::new();
+        (&self.words, &self.options, version).hash(&mut hasher);
+        hasher.finish()
     }
 
     /// Tells the family from the driver's file if it can, since asking takes clang 20 ms.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::invocation::{Invocation, Product};
-use crate::cache;
+use crate::{cache, vectorizer};
 
 /// gcc's driver links libtsan whenever it sees `-fsanitize=thread`. These specs hand the option to
 /// the preprocessor, the compiler proper and the link-time optimiser, past the driver.
@@ -25,6 +25,31 @@ const GCC_SPECS: &str = "\
 /// Compiler caches key on the path of the specs, so other specs need another name.
 const GCC_SPECS_NAME: &str = "gcc-thread-2.specs";
 
+/// Compiler caches key on the path of the specs, so other specs need another name.
+const GCC_SOURCE_SPECS_NAME: &str = "gcc-source-1.specs";
+
+/// The specs for compiling a source file.
+///
+/// `-fno-builtin-memset` does not reach an explicit `__builtin_memset`, as in `std::fill`. So in C++
+/// a macro turns that and its relatives into calls through a pointer that the optimiser cannot follow.
+/// libc++, which comes with `-nostdinc++`, writes `::` before them, and C has no `__builtin_launder`.
+///
+/// `-fhardened` would warn that `_FORTIFY_SOURCE` has been undefined.
+fn gcc_source_specs() -> String {
+    let opaque = |name| {
+        let builtin = format!("__builtin_{name}");
+        let address = format!("__builtin_launder(reinterpret_cast<char*>(&{builtin}))");
+        let function = format!("reinterpret_cast<__typeof__(&{builtin})>({address})");
+        format!("-D{builtin}(...)=(__extension__({function}))(__VA_ARGS__)")
+    };
+    let macros = ["memcpy", "memmove", "memset"].map(opaque).join(" ");
+    let hardened = "%{fhardened:-Wno-hardened} %{v:}";
+    format!(
+        "*cc1plus:\n+ %{{!nostdinc++:-Wno-variadic-macros {macros}}}\n\n\
+         *cc1_options:\n+ {hardened}\n\n*cpp_options:\n+ {hardened}\n\n"
+    )
+}
+
 /// gcc turns small calls of these into plain stores after its instrumentation pass, where neither
 /// a hook nor an interceptor sees them.
 const GCC_INLINED_FUNCTIONS: [&str; 12] = [
@@ -32,17 +57,40 @@ const GCC_INLINED_FUNCTIONS: [&str; 12] = [
     "strcpy", "strncat", "strncpy",
 ];
 
-/// Writes gcc's specs file into the cache.
-pub fn unpack_gcc_specs() -> Result<PathBuf> {
-    cache::with_folder(|folder| cache::ensure_file(folder, GCC_SPECS_NAME, GCC_SPECS.as_bytes()))
+/// See [`vectorizer`]. clang cannot split wide vectors as rustc does, and the vectoriser of
+/// straight-line code makes them for a sum of many elements whatever width is preferred.
+const CLANG_NARROW_VECTORS: [&str; 2] = ["-fno-slp-vectorize", "-mprefer-vector-width=128"];
+const CLANG_NO_LOOP_VECTORS: &str = "-fno-vectorize";
+
+/// gcc's specs files in the cache.
+pub struct GccSpecs {
+    code_generation: PathBuf,
+    source: PathBuf,
+}
+
+impl GccSpecs {
+    /// Writes them if they are missing.
+    pub fn unpack() -> Result<Self> {
+        let source = gcc_source_specs();
+        cache::with_folder(|folder| {
+            Ok(Self {
+                code_generation: cache::ensure_file(folder, GCC_SPECS_NAME, GCC_SPECS.as_bytes())?,
+                source: cache::ensure_file(folder, GCC_SOURCE_SPECS_NAME, source.as_bytes())?,
+            })
+        })
+    }
+}
+
+fn specs_flag(specs: &Path) -> OsString {
+    let mut flag = OsString::from("-specs=");
+    flag.push(specs);
+    flag
 }
 
 /// What gcc needs wherever it generates code, which under `-flto` is the link step.
-pub fn gcc_code_generation(specs: &Path) -> Vec<OsString> {
-    let mut specs_flag = OsString::from("-specs=");
-    specs_flag.push(specs);
+pub fn gcc_code_generation(specs: &GccSpecs) -> Vec<OsString> {
     vec![
-        specs_flag,
+        specs_flag(&specs.code_generation),
         // gcc warns that fences are unsupported, but it emits the hook and the runtime models it.
         "-Wno-tsan".into(),
         // These two keep comparisons as calls. `-fno-builtin-strcmp` would as well, but it would
@@ -56,17 +104,26 @@ pub fn gcc_code_generation(specs: &Path) -> Vec<OsString> {
 }
 
 /// What gcc needs to compile a source file.
-pub fn gcc_instrumentation(specs: &Path) -> Vec<OsString> {
+pub fn gcc_instrumentation(specs: &GccSpecs) -> Vec<OsString> {
     let mut flags = gcc_code_generation(specs);
     flags.extend(GCC_INLINED_FUNCTIONS.map(|name| format!("-fno-builtin-{name}").into()));
     // The fortified headers call the builtins by name, which undoes the flags above. `-Wp` puts
     // this after the user's definition, whether that is `-D` or `-Wp,-D`.
     flags.push("-Wp,-U_FORTIFY_SOURCE".into());
+    flags.push(specs_flag(&specs.source));
     flags
 }
 
-/// What clang needs to compile a source file.
-pub fn clang_instrumentation() -> Vec<OsString> {
+/// What clang needs to compile a source file, whatever other options it has. A later `-O` turns the
+/// vectorisers on again, and then the width still keeps most of their accesses in view.
+pub fn clang_for_any_processor() -> Vec<OsString> {
+    let mut flags = clang_instrumentation();
+    flags.extend(CLANG_NARROW_VECTORS.map(Into::into));
+    flags.push(CLANG_NO_LOOP_VECTORS.into());
+    flags
+}
+
+fn clang_instrumentation() -> Vec<OsString> {
     vec![
         "-fsanitize=thread".into(),
         "-fno-sanitize-link-runtime".into(),
@@ -74,7 +131,7 @@ pub fn clang_instrumentation() -> Vec<OsString> {
 }
 
 /// The flags to add to a call of gcc.
-pub fn for_gcc(invocation: &Invocation, specs: &Path) -> Vec<OsString> {
+pub fn for_gcc(invocation: &Invocation, specs: &GccSpecs) -> Vec<OsString> {
     if !invocation.has_source {
         return gcc_code_generation(specs);
     }
@@ -95,6 +152,13 @@ pub fn for_clang(invocation: &Invocation) -> Vec<OsString> {
     } else {
         clang_instrumentation()
     };
+    flags.extend(CLANG_NARROW_VECTORS.map(Into::into));
+    if invocation.may_use_avx {
+        flags.push(CLANG_NO_LOOP_VECTORS.into());
+    } else if invocation.product != Product::Text {
+        let options = vectorizer::LLVM_OPTIONS.into_iter();
+        flags.extend(options.flat_map(|option| ["-mllvm".into(), option.into()]));
+    }
     flags.extend(wants_line_tables(invocation).then(|| "-gline-tables-only".into()));
     flags
 }
@@ -110,10 +174,11 @@ mod tests {
 
     fn added(line: &str) -> (Vec<OsString>, Vec<OsString>) {
         let invocation = Invocation::parse(words(line)).unwrap();
-        (
-            for_gcc(&invocation, Path::new("/s")),
-            for_clang(&invocation),
-        )
+        let specs = GccSpecs {
+            code_generation: "/s".into(),
+            source: "/t".into(),
+        };
+        (for_gcc(&invocation, &specs), for_clang(&invocation))
     }
 
     #[test]
@@ -147,8 +212,23 @@ mod tests {
     #[test]
     fn clang_still_links_the_runtime_of_another_sanitizer() {
         assert_eq!(
-            added("-g -fsanitize=undefined a.c").1,
+            added("-g -fsanitize=undefined a.c").1[..2],
             ["-Xclang", "-fsanitize=thread"]
         );
+    }
+
+    #[test]
+    fn clang_vectorises_loops_unless_it_may_use_avx() {
+        for (options, is_vectorised) in [
+            ("", true),
+            ("-march=x86-64-v2 -mtune=native -msse4.2 -mno-avx", true),
+            ("-march=native", false),
+            ("-mavx2", false),
+            ("-mfma", false),
+        ] {
+            let flags = added(&format!("-c a.c {options}")).1;
+            let is_off = flags.contains(&CLANG_NO_LOOP_VECTORS.into());
+            assert_eq!(!is_off, is_vectorised, "{options}");
+        }
     }
 }

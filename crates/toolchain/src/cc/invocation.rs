@@ -12,6 +12,8 @@ use anyhow::{Result, bail};
 
 use sanitizers::Sanitizers;
 
+use crate::vectorizer;
+
 /// Options whose value, when it is not joined to them, is the next argument.
 #[rustfmt::skip]
 const TAKES_VALUE: &[&str] = &[
@@ -50,6 +52,8 @@ enum Input {
     Header,
     /// Assembly, an object, a library, or whatever else there is nothing to instrument in.
     Other,
+    /// A file whose extension says nothing here, but may to a newer compiler.
+    Unknown,
 }
 
 /// A parsed command line.
@@ -64,6 +68,10 @@ pub struct Invocation {
     pub has_other_sanitizer: bool,
     /// Whether the compiler was told to leave the C library out.
     pub omits_libc: bool,
+    /// Whether the code is for a processor that may have AVX.
+    pub may_use_avx: bool,
+    /// Whether it prints preprocessed source, and not a list of dependencies.
+    pub only_preprocesses: bool,
     /// Whether `-fno-sanitize=thread` asks for this code to be left as it is.
     opted_out: bool,
     /// The user's arguments that are kept, up to any `--`.
@@ -82,6 +90,8 @@ struct Parser {
     static_flag: Option<String>,
     has_debug_level: bool,
     omits_libc: bool,
+    may_use_avx: bool,
+    lists_dependencies: bool,
 }
 
 impl Invocation {
@@ -124,18 +134,27 @@ impl Invocation {
                  -static-libstdc++ can stay)"
             );
         }
+        let kept = linker::drop_thread_sanitizer(kept);
         let mut kept = match product {
             Product::SharedLibrary => linker::allow_undefined(kept),
             Product::Executable => linker::allow_exports(kept),
             _ => kept,
         };
         sanitizers.drop_runtime_choice(&mut kept);
+        // Without a link step, the compiler has no use for an input that it does not compile.
+        let is_source = |input: &Input| match input {
+            Input::Source | Input::Header => true,
+            Input::Unknown => product <= Product::Unlinked,
+            Input::Other => false,
+        };
         Ok(Self {
             product,
-            has_source: parser.inputs.iter().any(|&input| input != Input::Other),
+            has_source: parser.inputs.iter().any(is_source),
             has_debug_level: parser.has_debug_level,
             has_other_sanitizer: sanitizers.has_other(),
             omits_libc: parser.omits_libc,
+            may_use_avx: parser.may_use_avx,
+            only_preprocesses: product == Product::Text && !parser.lists_dependencies,
             opted_out: sanitizers.opted_out(),
             args: kept,
             trailing,
@@ -162,14 +181,14 @@ impl Parser {
             self.language
                 .unwrap_or(match extension.unwrap_or_default() {
                     "c" | "i" | "ii" | "cc" | "cp" | "cxx" | "cpp" | "CPP" | "c++" | "C" | "CC"
-                    | "CXX" | "cppm" | "ccm" | "cxxm" | "c++m" | "pcm" | "m" | "mm" => {
-                        Input::Source
-                    }
+                    | "CXX" | "cppm" | "ccm" | "cxxm" | "c++m" | "ixx" | "iim" | "pcm" | "m"
+                    | "mm" => Input::Source,
                     "h" | "hh" | "H" | "hp" | "hxx" | "hpp" | "HPP" | "h++" | "tcc" => {
                         Input::Header
                     }
                     _ if path == "-" => Input::Source,
-                    _ => Input::Other,
+                    "s" | "S" | "sx" | "asm" | "ll" | "bc" | "o" | "a" | "so" => Input::Other,
+                    _ => Input::Unknown,
                 }),
         );
     }
@@ -195,6 +214,12 @@ impl Parser {
     }
 
     fn option(&mut self, option: &str) {
+        self.lists_dependencies |=
+            ["-M", "-MM"].contains(&option) || option.ends_with("-dependencies");
+        self.may_use_avx |= match option.strip_prefix("-march=") {
+            Some(processor) => vectorizer::may_have_avx(processor),
+            None => (option.strip_prefix("-m")).is_some_and(vectorizer::may_imply_avx),
+        };
         match option {
             "-E" | "-M" | "-MM" | "--preprocess" | "--dependencies" | "--user-dependencies" => {
                 self.products.push(Product::Text);

@@ -4,6 +4,7 @@
 //! were given. Dependency files, split debug information and saved temporaries therefore land where
 //! the plain compiler puts them.
 
+mod ccache;
 mod compiler;
 mod flags;
 mod invocation;
@@ -16,6 +17,7 @@ use anyhow::Result;
 
 use compiler::Compiler;
 pub use compiler::{Family, Language};
+use flags::GccSpecs;
 use invocation::{Invocation, Product};
 
 use crate::runtime::Runtime;
@@ -58,9 +60,12 @@ fn added_args(
     let mut added = Vec::new();
     if invocation.may_generate_code() {
         added = match compiler.family()? {
-            Family::Gcc => flags::for_gcc(invocation, &flags::unpack_gcc_specs()?),
+            Family::Gcc => flags::for_gcc(invocation, &GccSpecs::unpack()?),
             Family::Clang => flags::for_clang(invocation),
         };
+    }
+    if invocation.only_preprocesses {
+        added.extend(ccache::preprocessor_flags(compiler)?);
     }
     if let Some(runtime) = runtime {
         added.extend(runtime.link_args());
@@ -85,15 +90,15 @@ impl Family {
     /// [`compile_flags`] for a compiler that need not be installed.
     pub fn compile_flags(self) -> Result<Vec<OsString>> {
         Ok(match self {
-            Self::Gcc => flags::gcc_instrumentation(&flags::unpack_gcc_specs()?),
-            Self::Clang => flags::clang_instrumentation(),
+            Self::Gcc => flags::gcc_instrumentation(&GccSpecs::unpack()?),
+            Self::Clang => flags::clang_for_any_processor(),
         })
     }
 
     /// The same for [`link_flags`].
     pub fn link_flags(self) -> Result<Vec<OsString>> {
         let mut args = match self {
-            Self::Gcc => flags::gcc_code_generation(&flags::unpack_gcc_specs()?),
+            Self::Gcc => flags::gcc_code_generation(&GccSpecs::unpack()?),
             Self::Clang => Vec::new(),
         };
         args.extend(Runtime::unpack()?.link_args());

@@ -4,13 +4,8 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use super::Invocation;
-
-/// The passes, in the syntax of LLVM's pass manager.
-pub const PASSES: &str = "forceattrs,tsan-module,function(tsan)";
-
-/// The pass checks the accesses only of functions with this attribute. It also keeps the optimiser
-/// from adding loads that the source does not make.
-pub const SANITIZE_EVERY_FUNCTION: &str = "-force-attribute=sanitize_thread";
+use super::passes::Passes;
+use crate::vectorizer;
 
 /// rustc runs extra passes before link-time optimisation, its automatic ThinLTO included. A
 /// function that was inlined after that would record its caller's call a second time.
@@ -19,13 +14,27 @@ const NO_LINK_TIME_OPTIMISATION: [&str; 3] =
 
 const KEEP_DEBUG_INFO: [&str; 2] = ["-Cstrip=none", "-Csplit-debuginfo=off"];
 
+/// These make published crates use what can be seen. portable-atomic would make 16-byte atomics of
+/// inline assembly, and rustix would make system calls past the C library.
+pub const CRATE_SWITCHES: [&str; 2] = [
+    "--cfg=portable_atomic_sanitize_thread",
+    "--cfg=rustix_use_libc",
+];
+
 /// What rustc needs to compile `invocation` against the instrumented `sysroot`.
 pub fn instrumentation(invocation: &Invocation, sysroot: &Path) -> Vec<OsString> {
     let mut flags = vec!["--sysroot".into(), sysroot.into()];
     if !invocation.has_thread_pass {
-        flags.push(format!("-Cpasses={PASSES}").into());
-        flags.push(format!("-Cllvm-args={SANITIZE_EVERY_FUNCTION}").into());
+        let passes = Passes::of_sysroot(sysroot);
+        flags.push(format!("-Cpasses={}", passes.pipeline()).into());
+        let options = passes.options().into_iter();
+        let options = options.chain(vectorizer::LLVM_OPTIONS.map(Into::into));
+        flags.extend(options.map(|option| format!("-Cllvm-args={option}").into()));
     }
+    if invocation.may_use_avx {
+        flags.extend(["-Cno-vectorize-loops", "-Cno-vectorize-slp"].map(Into::into));
+    }
+    flags.extend(CRATE_SWITCHES.map(Into::into));
     flags.extend(NO_LINK_TIME_OPTIMISATION.map(Into::into));
     flags.extend(KEEP_DEBUG_INFO.map(Into::into));
     // `line-tables-only` would name an inlined function without its path.
@@ -81,6 +90,14 @@ mod tests {
     #[test]
     fn the_pass_runs_once() {
         assert!(adds("a.rs -Cpasses=lint", "-Cpasses"));
-        assert!(!adds(&format!("a.rs -Cpasses={PASSES}"), "-Cpasses"));
+        assert!(!adds("a.rs -Cpasses=function(tsan)", "-Cpasses"));
+    }
+
+    #[test]
+    fn code_is_vectorised_unless_it_may_use_avx() {
+        assert!(adds("a.rs -Ctarget-cpu=native", "no-vectorize"));
+        assert!(adds("a.rs -Ctarget-feature=+aes,+avx2", "no-vectorize"));
+        assert!(!adds("a.rs -Ctarget-feature=+aes,-avx2", "no-vectorize"));
+        assert!(!adds("a.rs -Ctarget-cpu=x86-64-v2", "no-vectorize"));
     }
 }

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 
 use super::TARGET;
+use crate::{libtsan, vectorizer};
 
 /// The options that are read here or whose value could be taken for an input or an option.
 const OPTIONS_WITH_VALUE: [&str; 26] = [
@@ -52,6 +53,7 @@ pub struct Invocation {
     /// The kinds of output, if they are not the default.
     emits: Vec<String>,
     links_statically: bool,
+    /// The option that brings in a sanitizer's own runtime.
     sanitizer: Option<String>,
     /// `--test` is given.
     pub is_test: bool,
@@ -65,6 +67,9 @@ pub struct Invocation {
     pub(super) has_thread_pass: bool,
     pub(super) optimises: bool,
     pub(super) chooses_units: bool,
+    pub(super) may_use_avx: bool,
+    /// It prints the settings of `cfg`, from which Cargo chooses dependencies.
+    pub(crate) prints_cfg: bool,
 }
 
 impl Invocation {
@@ -101,13 +106,18 @@ impl Invocation {
         let list = || value.split(',').map(str::to_owned);
         match name {
             "-C" | "--codegen" => self.note_codegen(value),
-            "-Z" if value.starts_with("sanitizer=") => self.sanitizer = Some(value.to_owned()),
+            "-Z" if value.starts_with("sanitizer=") => self.sanitizer = Some(format!("-Z{value}")),
+            // The value is `[KIND=]NAME`.
+            "-l" => self.note_link_args(&format!("-l{}", value.rsplit('=').next().unwrap_or(""))),
             "-g" => self.has_full_debug_info = true,
             "-O" => self.optimises = true,
             "-V" | "--version" | "-h" | "--help" | "--explain" => self.is_query = true,
             // These two are printed while compiling.
             "--print" if value.starts_with("link-args") || value.starts_with("native-static") => {}
-            "--print" => self.is_query = true,
+            "--print" => {
+                self.is_query = true;
+                self.prints_cfg |= value == "cfg";
+            }
             "--test" => self.is_test = true,
             "--crate-type" => self.crate_types.extend(list()),
             "--crate-name" => self.crate_name = Some(value.to_owned()),
@@ -127,12 +137,23 @@ impl Invocation {
             "codegen-units" | "incremental" => self.chooses_units = true,
             "passes" => self.has_thread_pass |= value.contains("function(tsan)"),
             "extra-filename" => value.clone_into(&mut self.extra_filename),
+            "link-arg" | "link-args" => self.note_link_args(value),
+            "target-cpu" => self.may_use_avx |= vectorizer::may_have_avx(value),
             "target-feature" => {
+                let mut enabled = value.split(',').filter_map(|it| it.strip_prefix('+'));
+                self.may_use_avx |= enabled.any(vectorizer::may_imply_avx);
                 for feature in value.split(',').filter(|it| it.ends_with("crt-static")) {
                     self.links_statically = feature.starts_with('+');
                 }
             }
             _ => {}
+        }
+    }
+
+    fn note_link_args(&mut self, words: &str) {
+        let is_runtime = |word: &&str| libtsan::is_linked_by(word) || *word == "-fsanitize=thread";
+        if let Some(word) = words.split([' ', ',']).find(is_runtime) {
+            self.sanitizer = Some(word.to_owned());
         }
     }
 
@@ -169,7 +190,7 @@ impl Invocation {
             );
         }
         if let Some(sanitizer) = &self.sanitizer {
-            bail!("`-Z{sanitizer}` links another runtime; leave it out");
+            bail!("`{sanitizer}` links another runtime; leave it out");
         }
         Ok(())
     }
@@ -262,6 +283,8 @@ mod tests {
             ("--target wasm32-wasip1", "wasm32-wasip1"),
             ("-Ctarget-feature=+avx,+crt-static", "crt-static"),
             ("-Z sanitizer=thread", "sanitizer=thread"),
+            ("-l dylib=tsan", "-ltsan"),
+            ("-Clink-arg=-Wl,-ltsan", "-ltsan"),
         ] {
             let error = parse(line).ensure_supported().unwrap_err();
             assert!(error.to_string().contains(cause), "{error}");

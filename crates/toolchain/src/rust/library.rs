@@ -12,8 +12,9 @@ use anyhow::{Context, Result, ensure};
 use object::read::archive::ArchiveFile;
 use object::{Object, ObjectSection};
 
-use super::flags::{PASSES, SANITIZE_EVERY_FUNCTION};
+use super::passes::Passes;
 use super::thread_lock;
+use super::toolchain::Toolchain;
 
 /// Whether `rlib` is the crate `std`.
 pub fn is_std(rlib: &Path) -> bool {
@@ -22,7 +23,7 @@ pub fn is_std(rlib: &Path) -> bool {
 }
 
 /// Writes an instrumented copy of `rlib` into `folder`, under the same name.
-pub fn instrument(linker: &Path, rlib: &Path, folder: &Path) -> Result<()> {
+pub fn instrument(toolchain: &Toolchain, rlib: &Path, folder: &Path) -> Result<()> {
     let bytes = fs::read(rlib)?;
     let scratch = tempfile::tempdir_in(folder)?;
     let scratch = scratch.path();
@@ -43,12 +44,12 @@ pub fn instrument(linker: &Path, rlib: &Path, folder: &Path) -> Result<()> {
         })?;
         let lock_users = thread_lock::users(&object)?;
         found_thread_lock |= !lock_users.is_empty();
-        compile(linker, scratch, bitcode.data()?, &lock_users, &name)?;
+        compile(toolchain, scratch, bitcode.data()?, &lock_users, &name)?;
         objects.push(scratch.join(name));
     }
     ensure!(!objects.is_empty(), "it has no Rust object file");
     ensure!(
-        found_thread_lock || !is_std(rlib),
+        found_thread_lock || !is_std(rlib) || toolchain.is_before(thread_lock::FIRST_VERSION),
         "cannot find the lock that std takes when a thread starts and ends \
          (`stack_overflow::thread_info::LOCK`), which would hide races; this version of Rust is \
          not supported"
@@ -60,14 +61,14 @@ pub fn instrument(linker: &Path, rlib: &Path, folder: &Path) -> Result<()> {
 
 /// Compiles `bitcode` to the file `name` in `scratch`.
 fn compile(
-    linker: &Path,
+    toolchain: &Toolchain,
     scratch: &Path,
     bitcode: &[u8],
     lock_users: &[String],
     name: &str,
 ) -> Result<()> {
     let link = |input: &str, passes: &str, llvm_args: Vec<String>, output: &str| {
-        let mut command = Command::new(linker);
+        let mut command = Command::new(toolchain.linker());
         command
             .current_dir(scratch)
             .args(["-flavor", "gnu", "--relocatable", input, "-o", output])
@@ -81,12 +82,13 @@ fn compile(
         command
     };
     fs::write(scratch.join("in.bc"), bitcode)?;
-    let mut args = vec![SANITIZE_EVERY_FUNCTION.to_owned()];
+    let passes = Passes::for_llvm(toolchain.llvm)?;
+    let (pipeline, mut args) = (passes.pipeline(), passes.options());
     if lock_users.is_empty() {
-        return run(&mut link("in.bc", PASSES, args, name));
+        return run(&mut link("in.bc", &pipeline, args, name));
     }
     args.extend(thread_lock::args_to_skip(lock_users));
-    run(link("in.bc", PASSES, args, "rest.bc").arg("--lto-emit-llvm"))?;
+    run(link("in.bc", &pipeline, args, "rest.bc").arg("--lto-emit-llvm"))?;
     let args = thread_lock::args_to_finish(lock_users, scratch)?;
     run(&mut link(
         "rest.bc",

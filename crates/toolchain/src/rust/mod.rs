@@ -7,6 +7,7 @@
 mod flags;
 mod invocation;
 mod library;
+mod passes;
 mod sysroot;
 mod thread_lock;
 mod toolchain;
@@ -17,6 +18,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
+pub(crate) use flags::CRATE_SWITCHES;
 pub use invocation::Invocation;
 pub use sysroot::instrumented_sysroot;
 pub use toolchain::Toolchain;
@@ -27,7 +29,7 @@ use crate::runtime::Runtime;
 pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 /// Changes whenever the same source would be compiled differently, so that nothing stale is used.
-pub const RECIPE: u32 = 1;
+pub const RECIPE: u32 = 2;
 
 /// The environment variable that chooses the compiler.
 pub const COMPILER_VARIABLE: &str = "RACEWARDEN_RUSTC";

@@ -11,6 +11,7 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::passes::Passes;
 use super::toolchain::{Toolchain, target_folder};
 use super::{RECIPE, library};
 use crate::cache;
@@ -107,7 +108,8 @@ fn is_intact(sysroot: &Path) -> bool {
 }
 
 fn make(toolchain: &Toolchain, sysroot: &Path) -> Result<()> {
-    let linker = toolchain.tools().join("rust-lld");
+    let passes = Passes::for_llvm(toolchain.llvm)?;
+    let linker = toolchain.linker();
     ensure!(
         linker.is_file(),
         "the toolchain has no {}; those that rustup installs do",
@@ -137,12 +139,17 @@ fn make(toolchain: &Toolchain, sysroot: &Path) -> Result<()> {
         "instrumenting the standard library of Rust {}, once for this toolchain",
         toolchain.release
     ));
-    instrument_all(&linker, rlibs, &libraries)?;
+    instrument_all(toolchain, rlibs, &libraries)?;
+    passes.note_in(sysroot)?;
     Ok(fs::write(sysroot.join(MANIFEST), listing(&libraries)?)?)
 }
 
 /// Works on every processor, largest library first. `rlibs` has the size of each.
-fn instrument_all(linker: &Path, mut rlibs: Vec<(u64, PathBuf)>, into: &Path) -> Result<()> {
+fn instrument_all(
+    toolchain: &Toolchain,
+    mut rlibs: Vec<(u64, PathBuf)>,
+    into: &Path,
+) -> Result<()> {
     let style = ProgressStyle::with_template("  [{bar:40}] {percent}% {elapsed}")?;
     let bar = ProgressBar::new(rlibs.iter().map(|(size, _)| size).sum())
         .with_style(style.progress_chars("=> "));
@@ -151,7 +158,7 @@ fn instrument_all(linker: &Path, mut rlibs: Vec<(u64, PathBuf)>, into: &Path) ->
     let queue = Mutex::new(rlibs);
     let work = || -> Result<()> {
         while let Some((size, rlib)) = queue.lock().ok().and_then(|mut queue| queue.pop()) {
-            library::instrument(linker, &rlib, into)
+            library::instrument(toolchain, &rlib, into)
                 .with_context(|| rlib.file_name().unwrap_or_default().display().to_string())?;
             bar.inc(size);
         }

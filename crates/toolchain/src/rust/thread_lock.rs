@@ -12,6 +12,9 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use object::{Object, ObjectSection, ObjectSymbol, RelocationTarget, SymbolKind};
 
+/// The std of Rust before 1.`FIRST_VERSION` has no such lock.
+pub const FIRST_VERSION: u32 = 89;
+
 /// The end of the lock's path, as both of Rust's manglings spell it.
 const LOCK: &str = "14stack_overflow11thread_info4LOCK";
 

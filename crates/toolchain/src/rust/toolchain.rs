@@ -17,6 +17,8 @@ pub struct Toolchain {
     pub sysroot: PathBuf,
     /// Its own sysroot, which has its linker even if the user names another.
     home: PathBuf,
+    /// The major version of its LLVM.
+    pub(super) llvm: u32,
 }
 
 impl Toolchain {
@@ -34,11 +36,20 @@ impl Toolchain {
             "the Rust toolchain is for `{host}`; only {TARGET} is supported"
         );
         let home = PathBuf::from(answer(compiler, "--print=sysroot")?.trim_end());
+        let llvm = field("LLVM version")?.split('.').next().unwrap_or_default();
         Ok(Self {
+            llvm: (llvm.parse()).with_context(|| format!("`{llvm}` is no version of LLVM"))?,
             release: field("release")?.to_owned(),
             sysroot: std::path::absolute(sysroot.unwrap_or(&home))?,
             home,
         })
+    }
+
+    /// Whether it is older than Rust 1.`minor`.
+    pub(super) fn is_before(&self, minor: u32) -> bool {
+        let own = self.release.strip_prefix("1.");
+        let own = own.and_then(|rest| rest.split('.').next()?.parse::<u32>().ok());
+        own.is_some_and(|own| own < minor)
     }
 
     /// The folder of the standard library's files.
@@ -49,6 +60,11 @@ impl Toolchain {
     /// The folder of the tools that rustc links with.
     pub fn tools(&self) -> PathBuf {
         target_folder(&self.home).join("bin")
+    }
+
+    /// The linker that comes with it, which has its LLVM.
+    pub(super) fn linker(&self) -> PathBuf {
+        self.tools().join("rust-lld")
     }
 }
 

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 
 use super::Product;
+use crate::libtsan;
 
 /// What a linker option makes of the link, if not an executable.
 pub fn product_of(option: &str) -> Option<Product> {
@@ -24,7 +25,7 @@ pub fn allow_undefined(args: Vec<OsString>) -> Vec<OsString> {
         "unresolved-symbols=ignore-in-shared-libs",
     ];
     Unwanted {
-        whole: &whole,
+        is_whole: &|word| is_option(word, &whole),
         pair: ("-z", "defs"),
     }
     .drop_from(args)
@@ -34,16 +35,26 @@ pub fn allow_undefined(args: Vec<OsString>) -> Vec<OsString> {
 /// interceptors would then miss the calls of shared libraries.
 pub fn allow_exports(args: Vec<OsString>) -> Vec<OsString> {
     Unwanted {
-        whole: &["exclude-libs=ALL"],
+        is_whole: &|word| is_option(word, &["exclude-libs=ALL"]),
         pair: ("--exclude-libs", "ALL"),
+    }
+    .drop_from(args)
+}
+
+/// Drops ThreadSanitizer's own runtime. It would take the hooks, and each runtime would intercept the
+/// other's calls.
+pub fn drop_thread_sanitizer(args: Vec<OsString>) -> Vec<OsString> {
+    Unwanted {
+        is_whole: &libtsan::is_linked_by,
+        pair: ("-l", "tsan"),
     }
     .drop_from(args)
 }
 
 /// Linker options, however they are spread over `-Wl` and `-Xlinker`.
 struct Unwanted<'a> {
-    /// Options of one word, without their one or two dashes.
-    whole: &'a [&'a str],
+    /// Tells the options and inputs of one word.
+    is_whole: &'a dyn Fn(&str) -> bool,
     /// An option and its value.
     pair: (&'a str, &'a str),
 }
@@ -57,7 +68,9 @@ impl Unwanted<'_> {
             let next = args.peek().and_then(|next| next.to_str());
             match (arg.to_str(), next) {
                 (Some(option), Some(value)) if (option, value) == self.pair => drop(args.next()),
-                (Some(option), _) if self.is_whole(option) => {}
+                // An output may have any name.
+                (Some("-o"), _) => kept.extend([arg].into_iter().chain(args.next())),
+                (Some(option), _) if (self.is_whole)(option) => {}
                 (Some("-Xlinker"), Some(word)) => {
                     let words = self.filter(word, &mut held).into_iter();
                     kept.extend(words.flat_map(|word| ["-Xlinker".into(), word.into()]));
@@ -87,14 +100,15 @@ impl Unwanted<'_> {
             };
         }
         *held = word == option;
-        if *held || self.is_whole(word) {
+        if *held || (self.is_whole)(word) {
             Vec::new()
         } else {
             vec![word]
         }
     }
+}
 
-    fn is_whole(&self, word: &str) -> bool {
-        word.starts_with('-') && self.whole.contains(&word.trim_start_matches('-'))
-    }
+/// Whether `word` is one of `names`, after one dash or two.
+fn is_option(word: &str, names: &[&str]) -> bool {
+    word.starts_with('-') && names.contains(&word.trim_start_matches('-'))
 }

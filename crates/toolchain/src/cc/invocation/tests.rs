@@ -11,6 +11,26 @@ fn check_kept(line: &str, expected: &str) {
 }
 
 #[test]
+fn an_unknown_file_is_a_source_unless_it_is_linked() {
+    for line in ["-c a.ixx", "a.ixx", "-c a.new"] {
+        assert!(parse(line).has_source, "{line}");
+    }
+    for line in ["a.new", "libc.so.6 a.o", "-c a.s"] {
+        assert!(!parse(line).has_source, "{line}");
+    }
+}
+
+#[test]
+fn thread_sanitizers_runtime_is_dropped_from_every_link() {
+    check_kept("a.o -ltsan -l tsan -l m", "a.o -l m");
+    check_kept(
+        "-shared a.o -Wl,-l,tsan,-lm -Xlinker -ltsan",
+        "-shared a.o -Wl,-lm",
+    );
+    check_kept("-shared a.o -o libtsan.so", "-shared a.o -o libtsan.so");
+}
+
+#[test]
 fn products() {
     let table: [(Product, &[&str]); 6] = [
         (
