@@ -92,6 +92,13 @@ impl<W: Copy> AccessHistory<W> {
         mut race: impl FnMut(Cell, W),
     ) {
         if (self.cells()).any(|cell| cell.subsumes(access) & cell.is_write()) {
+            // The write that subsumes it has these races too, but there they may be suppressed.
+            let (latest, older) = self.entries();
+            for &(cell, earlier_place) in older.iter().chain(latest) {
+                if !cell.precedes(access, clock) && cell.conflicts_with(access) {
+                    race(cell, earlier_place);
+                }
+            }
             return;
         }
         let mut outlasts = |(cell, earlier_place): &mut (Cell, W)| {

@@ -90,7 +90,7 @@ impl Analysis {
             ..Stats::default()
         });
         if reading.is_truncated && error.is_none() {
-            self.findings.fall_short(Incomplete::Truncated);
+            self.findings.mark_incomplete(Incomplete::Truncated);
             self.findings.warn(format!(
                 "{name} is truncated: its writer was stopped, or the file was cut; only its first \
                  {} events were analysed",
@@ -107,7 +107,7 @@ impl Analysis {
 
     /// Records that a trace could not be read.
     pub fn skip(&mut self) {
-        self.findings.fall_short(Incomplete::Failed);
+        self.findings.mark_incomplete(Incomplete::Failed);
     }
 
     /// The results of all the traces.
@@ -173,7 +173,10 @@ impl Consumer for Player<'_> {
                     lock_order,
                 }));
             }
-            Note::Suppressions { rules } => self.findings.suppress(rules),
+            Note::Suppressions { rules } => {
+                self.findings.suppress(rules);
+                self.replay.reports.tells_variables_apart = self.findings.has_rules();
+            }
             Note::Finding { finding } => {
                 // A deadlock takes the place of the inversion that it was, which must be there first.
                 if finding.cycle {

@@ -67,7 +67,7 @@ impl Findings {
             return self.collector.add(finding);
         }
         self.trace.filter.forget(&finding);
-        self.fall_short(Incomplete::TooManyFindings);
+        self.mark_incomplete(Incomplete::TooManyFindings);
         self.warn(format!(
             "only the first {} findings of kind {kind} are listed; `--max-findings` raises that",
             self.most
@@ -79,7 +79,7 @@ impl Findings {
     }
 
     /// Records that findings may be missing.
-    pub(crate) fn fall_short(&mut self, reason: Incomplete) {
+    pub(crate) fn mark_incomplete(&mut self, reason: Incomplete) {
         self.collector.mark_incomplete(reason);
     }
 

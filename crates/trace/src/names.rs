@@ -209,6 +209,15 @@ impl Names {
         NAMED.contains(&address) || self.modules.is_empty()
     }
 
+    /// The first address of the global or the static storage without a symbol that holds `address`,
+    /// in a recorded process. Suppressions can tell these apart, and no other memory.
+    pub(crate) fn static_storage(&self, address: u64) -> Option<u64> {
+        let (&start, module) = self.modules.range(..=address).next_back()?;
+        let global = self.globals.range(..=address).next_back();
+        let global = global.filter(|(start, (_, size))| address - *start < *size);
+        (address < module.end).then(|| global.map_or(start, |(&start, _)| start))
+    }
+
     /// What messages call the lock or channel at `address`.
     pub(crate) fn shown(&self, address: u64) -> String {
         quoted(self.name_or_number(address))

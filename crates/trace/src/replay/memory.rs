@@ -2,8 +2,8 @@
 
 use racewarden_engine::lockset::{Guarded, LocksetState};
 use racewarden_engine::{
-    AccessHistory, AccessKind, BenignBytes, Bytes, Cell, Conflicts, Earlier, Lifetime, LockSite,
-    ThreadId, VectorClock,
+    AccessHistory, AccessKind, BenignBytes, Bytes, Cell, Conflict, Conflicts, Earlier, Lifetime,
+    LockSite, VectorClock,
 };
 use racewarden_recording::{Event, Flags, Op};
 
@@ -37,9 +37,9 @@ const _: () = assert!(size_of::<Word>() == 32);
 #[derive(Default)]
 pub(super) struct Met {
     pub conflicts: Conflicts<Place>,
-    /// The key, the earlier `at` and the address of every race. One access can race on more
-    /// variables than it has conflicts.
-    races: Vec<((ThreadId, bool), u32, u64)>,
+    /// Every race with an earlier access. `conflicts` has just one for each thread's reads and
+    /// writes, which may be suppressed or accepted while another is not.
+    races: Vec<Conflict<Place>>,
     /// Each range belongs to the block with some [`serial`](Heap::serial_at) number, or to none.
     benign: BenignBytes<Option<u64>>,
 }
@@ -55,8 +55,10 @@ impl Met {
         let shared = cell.overlap(access);
         if !self.is_benign(word, shared, heap) {
             self.conflicts.note_race(word as usize, access, cell, place);
-            let key = Earlier::Access(cell, ()).key();
-            (self.races).push((key, place.at, word + shared.lowest() as u64));
+            self.races.push(Conflict {
+                address: word as usize + shared.lowest(),
+                with: Earlier::Access(cell, place),
+            });
         }
     }
 }
@@ -82,21 +84,27 @@ impl Memory {
         }
     }
 
-    /// Counts the variables on which the access being checked has raced: for each earlier place, the
+    /// Moves all that the access being checked has run into to `all`, in the order of the threads and
+    /// then of the addresses. Counts the variables on which it has raced: for each earlier place, the
     /// one with the lowest address.
-    pub(super) fn count_races(&mut self) {
-        let Met {
-            conflicts, races, ..
-        } = &mut self.met;
-        races.sort_unstable();
-        races.dedup_by_key(|&mut (key, at, _)| (key, at));
-        let allocations = (conflicts.as_slice().iter()).filter(|it| it.with == Earlier::Allocation);
-        let addresses = races.drain(..).map(|(_, _, address)| address);
-        for address in addresses.chain(allocations.map(|it| it.address as u64)) {
-            let (firsts, byte) = (self.racy.word(address), 1 << (address % WORD));
-            self.racy_variables += u64::from(*firsts & byte == 0);
-            *firsts |= byte;
+    pub(super) fn take_conflicts(&mut self, all: &mut Vec<Conflict<Place>>) {
+        let is_of_block = |it: &Conflict<Place>| !matches!(it.with, Earlier::Access(..));
+        all.append(&mut self.met.races);
+        all.extend(self.met.conflicts.drain().filter(is_of_block));
+        let place = |it: &Conflict<Place>| match it.with {
+            Earlier::Access(_, place) => (it.with.key(), place.at),
+            _ => (it.with.key(), 0),
+        };
+        all.sort_unstable_by_key(|it| (place(it), it.address));
+        for races in all.chunk_by(|first, second| place(first) == place(second)) {
+            let address = races[0].address as u64;
+            if races[0].with != Earlier::Free {
+                let (firsts, byte) = (self.racy.word(address), 1 << (address % WORD));
+                self.racy_variables += u64::from(*firsts & byte == 0);
+                *firsts |= byte;
+            }
         }
+        all.sort_by_key(|it| (it.with.key(), it.address));
     }
 
     /// Whether the access at `address` can tell nothing new.

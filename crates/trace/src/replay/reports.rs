@@ -37,6 +37,8 @@ pub(crate) struct Reports {
     /// Whether two places are reported again for each variable, as a suppression may name only one.
     pub tells_variables_apart: bool,
     keys: FxHashSet<(Kind, u64, u64)>,
+    /// Room for the conflicts of one access.
+    conflicts: Vec<Conflict<Place>>,
 }
 
 impl Reports {
@@ -47,12 +49,16 @@ impl Reports {
         !self.unwanted.contains(&kind) && self.keys.insert((kind, places, variable))
     }
 
-    /// Where a place is unknown, only the variable tells problems apart.
+    /// Each global of a recorded process counts apart. A trace's own variables may be millions, so
+    /// they do only if there are suppressions, or if a place is unknown and nothing else tells
+    /// problems apart.
     fn is_new_pair(&mut self, kind: Kind, places: [u32; 2], address: u64, names: &Names) -> bool {
-        let counts =
-            names.is_variable(address) && (self.tells_variables_apart || places.contains(&0));
+        let variable = match names.is_variable(address) {
+            true => (self.tells_variables_apart || places.contains(&0)).then_some(address),
+            false => names.static_storage(address),
+        };
         let places = u64::from(places[0]) << 32 | u64::from(places[1]);
-        self.is_new(kind, places, if counts { address } else { 0 })
+        self.is_new(kind, places, variable.unwrap_or(0))
     }
 
     fn report(
@@ -68,15 +74,15 @@ impl Reports {
     /// Counts and reports what `event` ran into.
     #[inline(never)]
     pub(super) fn conflicts(&mut self, process: &mut Process, event: &Event, names: &Names) {
-        process.memory.count_races();
-        let mut conflicts = std::mem::take(&mut process.memory.met.conflicts);
+        let mut conflicts = std::mem::take(&mut self.conflicts);
+        process.memory.take_conflicts(&mut conflicts);
         let wants_races = !self.unwanted.contains(&Kind::DataRace);
-        for conflict in conflicts.drain() {
+        for conflict in conflicts.drain(..) {
             if wants_races || conflict.with == Earlier::Free {
                 self.conflict(process, event, conflict, names);
             }
         }
-        process.memory.met.conflicts = conflicts;
+        self.conflicts = conflicts;
     }
 
     fn conflict(
@@ -181,7 +187,13 @@ impl Reports {
         }
         let site = |hold: Held<u32>| {
             let (address, at) = (hold.site.address as u64, hold.site.stack);
-            (at, names.is_variable(address).then_some(address))
+            (
+                at,
+                names
+                    .is_variable(address)
+                    .then_some(address)
+                    .or_else(|| names.static_storage(address)),
+            )
         };
         for cycle in found.cycles {
             let step = |edge: &Edge<LockSite<u32>>| [edge.held, edge.wanted].map(site);
