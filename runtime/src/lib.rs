@@ -20,5 +20,7 @@ mod intercept;
 mod sanitizer_api;
 /// Parses the options.
 mod options;
+/// Finds the run of a process whose environment does not name one.
+mod ancestors;
 /// The start and the end of the process and of its threads.
 mod process;

@@ -11,7 +11,7 @@ use racewarden_sys::signals::{snapshot_signal, with_signals_blocked};
 use racewarden_sys::{arch, modules, os, real};
 
 use crate::fork::{before_fork, in_child, in_parent};
-use crate::{options, sanitizer_api};
+use crate::{ancestors, options, sanitizer_api};
 
 type Strings = *const *const c_char;
 
@@ -41,8 +41,14 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     modules::find_c_library();
     shadow::constants::declare(modules::read_only_pages());
     // SAFETY: the loader passes the environment; the C library does not have it yet.
-    let variable = |name: &str| unsafe { variable(environment, name) };
+    let own = |name: &str| unsafe { variable(environment, name) };
+    let mut inherited = ancestors::Variables::default();
+    if own(journal::DIR_VARIABLE).is_none() {
+        with_signals_blocked(|| inherited = ancestors::variables_of_run().unwrap_or_default());
+    }
+    let variable = |name: &str| own(name).or_else(|| inherited.get(name));
     sink::start(variable(journal::DIR_VARIABLE).filter(|folder| !folder.is_empty()));
+    refuse_second_detector();
     with_signals_blocked(|| options::load(variable));
     recorder::start(variable);
     // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
@@ -58,6 +64,16 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
         entry::try_with(|_| signals::snapshot::install());
     }
     sanitizer_api::hooks::started();
+}
+
+/// ThreadSanitizer's runtime would start itself beside this one, and the two would hang.
+fn refuse_second_detector() {
+    if let Some(name) = modules::find_named(&["libtsan.so", "libclang_rt.tsan"]) {
+        sink::fatal(&format!(
+            "the program has loaded ThreadSanitizer's runtime, {name}, beside Racewarden's; take \
+             `-ltsan` and `-fsanitize=thread` out of the links that Racewarden does not make"
+        ));
+    }
 }
 
 /// # Safety
@@ -92,6 +108,7 @@ unsafe extern "C" fn at_thread_exit(rounds: *mut c_void) {
 extern "C" fn at_exit(_: *mut c_void) {
     entry::try_with(lifecycle::check_regions);
     entry::try_with(|_| lifecycle::report_leaks());
+    ending::await_other_threads();
     if let Some(status) = ending::conclude() {
         // SAFETY: this is what `exit` was about to do. Unlike `fflush`, it does not wait for a thread
         // that is blocked on a stream.

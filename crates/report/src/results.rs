@@ -93,6 +93,41 @@ pub struct Stats {
     /// Those of them that reached the step limit.
     #[serde(skip_serializing_if = "is_zero")]
     pub schedules_cut_short: u64,
+    /// The executables and libraries with instrumented code, in order of their paths.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub modules: Vec<CheckedModule>,
+}
+
+/// How much of an executable or a library was checked.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CheckedModule {
+    /// Its path.
+    pub path: String,
+    /// How many of its C and C++ files are instrumented, if its symbol table says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub instrumented_files: Option<u64>,
+    /// The names of those that are not.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub plain_files: Vec<String>,
+}
+
+impl CheckedModule {
+    /// A module of which only the path is known.
+    pub fn new(path: String) -> Self {
+        Self {
+            path,
+            ..Self::default()
+        }
+    }
+
+    /// Reads from the module's file which of its sources are instrumented.
+    pub fn count_files(&mut self) {
+        if let Some(sources) = racewarden_symbolize::sources(Path::new(&self.path)) {
+            (self.instrumented_files, self.plain_files) =
+                (Some(sources.instrumented), sources.plain);
+        }
+    }
 }
 
 fn is_zero(count: &u64) -> bool {
@@ -112,6 +147,11 @@ impl Stats {
         self.schedules = self.schedules.saturating_add(other.schedules);
         self.schedules_cut_short =
             (self.schedules_cut_short).saturating_add(other.schedules_cut_short);
+        self.modules.extend_from_slice(&other.modules);
+        self.modules
+            .sort_by(|first, second| first.path.cmp(&second.path));
+        self.modules
+            .dedup_by(|later, first| later.path == first.path);
     }
 }
 

@@ -33,6 +33,7 @@ fn started(version: u32) -> Vec<u8> {
         version,
         pid: 7,
         program: "app".into(),
+        lists_modules: false,
     }
     .to_line()
 }

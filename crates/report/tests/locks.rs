@@ -185,6 +185,7 @@ fn gather(processes: &[&[&Finding]]) -> Results {
             version,
             pid,
             program,
+            lists_modules: false,
         }
         .to_line();
         for (id, &finding) in (0..).zip(*findings) {

@@ -13,6 +13,7 @@ mod demangle;
 mod frame;
 mod source_path;
 mod dwarf;
+mod sources;
 mod symbols;
 mod symbolizer;
 
@@ -21,4 +22,6 @@ pub use demangle::demangle;
 pub use elf::has_rust_code;
 pub use frame::Frame;
 pub use module::Module;
+#[doc(hidden)]
+pub use sources::{Sources, sources};
 pub use symbolizer::{Code, Global, Symbolizer};

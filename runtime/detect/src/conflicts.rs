@@ -7,7 +7,8 @@ use racewarden_store::history::LoggedLock;
 use racewarden_store::shadow::{Cause, Encounter};
 use racewarden_store::stacks::Site;
 
-use crate::problem::{CurrentAccess, Opponent, Problem, Target};
+use crate::epoch::after_release;
+use crate::problem::{BlockInfo, CurrentAccess, Opponent, Opponents, Problem, Race, Target};
 use crate::thread::Thread;
 use crate::{benign, objects};
 
@@ -35,18 +36,51 @@ fn gather_all(thread: &mut Thread, fate: Fate) {
         cause,
     }) = thread.caches.shadow.encounters().pop()
     {
-        let mut each = words.clone().step_by(WORD_BYTES);
         match (cause, fate) {
             (Cause::Mark, Fate::Cleared(freed_at)) => objects::end_all(thread, words, freed_at),
-            (Cause::Mark, Fate::Accessed) => {
-                each.for_each(|word| objects::overwrite(thread, word, bytes))
-            }
-            (Cause::Conflict(with), _) => {
-                let is_race = matches!(with, Earlier::Access(..));
-                if let Some(word) = each.find(|&word| !is_race || !benign::covers(word, bytes)) {
-                    thread.conflicts.note(word + bytes.lowest(), with);
-                }
-            }
+            (Cause::Mark, Fate::Accessed) => words
+                .step_by(WORD_BYTES)
+                .for_each(|word| objects::overwrite(thread, word, bytes)),
+            (Cause::Conflict(Earlier::Access(earlier, ())), _) => note_race(
+                thread,
+                Race {
+                    words,
+                    bytes,
+                    earlier,
+                },
+            ),
+            (Cause::Conflict(with), _) => thread.conflicts.note(words.start + bytes.lowest(), with),
+        }
+    }
+}
+
+/// Keeps the parts of `race` that are not benign. Any one of them may be suppressed, so none stands for
+/// another.
+#[cold]
+fn note_race(
+    thread: &mut Thread,
+    Race {
+        mut words,
+        bytes,
+        earlier,
+    }: Race,
+) {
+    while !words.is_empty() {
+        let benign = words
+            .clone()
+            .step_by(WORD_BYTES)
+            .find(|&word| benign::covers(word, bytes));
+        let racing = words.start..benign.unwrap_or(words.end);
+        words.start = racing.end + WORD_BYTES;
+        if !racing.is_empty() {
+            thread
+                .conflicts
+                .note(racing.start + bytes.lowest(), Earlier::Access(earlier, ()));
+            thread.races.push(Race {
+                words: racing,
+                bytes,
+                earlier,
+            });
         }
     }
 }
@@ -62,37 +96,46 @@ pub(crate) fn queue(thread: &mut Thread, site: Site, target: Target) {
 #[cold]
 #[inline(never)]
 fn queue_all(thread: &mut Thread, site: Site, target: Target) {
-    let mut conflicts = std::mem::take(&mut thread.conflicts);
-    for Conflict { address, with } in conflicts.drain() {
-        let earlier = match with {
-            Earlier::Access(cell, ()) => Opponent::Access(cell),
-            Earlier::Allocation => Opponent::Allocation,
-            Earlier::Free => Opponent::Free,
-        };
-        queue_one(thread, site, target, address, earlier);
+    let block_at = |address: usize| Block::holding(address).map(BlockInfo::from);
+    let of_block = |Conflict { address, with }: Conflict| match with {
+        Earlier::Access(..) => None,
+        Earlier::Allocation => Some(Opponent::Allocation(address, block_at(address)?)),
+        Earlier::Free => Some(Opponent::Free(block_at(address)?)),
+    };
+    let mut opponents: Opponents = thread.conflicts.drain().filter_map(of_block).collect();
+    thread.races.sort_by_key(|race| {
+        (
+            Earlier::Access(race.earlier, ()).key(),
+            race.words.start + race.bytes.lowest(),
+            race.earlier.is_atomic(),
+        )
+    });
+    if !thread.races.is_empty() {
+        // Otherwise the next access to these bytes would be a hit, and its race would go unseen.
+        thread.state.start_epoch();
+        after_release(thread);
     }
-    thread.conflicts = conflicts;
+    opponents.extend(thread.races.drain(..).map(Opponent::Access));
+    queue_opponents(thread, site, target, opponents);
 }
 
 #[cold]
-pub(crate) fn queue_one(
+pub(crate) fn queue_opponents(
     thread: &mut Thread,
     site: Site,
     target: Target,
-    address: usize,
-    earlier: Opponent,
+    opponents: Opponents,
 ) {
     let access = CurrentAccess {
         target,
         stack: thread.fast().calls().at(site).collect(),
         locks: thread.state.held().iter().map(LoggedLock::from).collect(),
     };
-    let block = Block::holding(address).map(Into::into);
-    thread.queue(Problem::Conflict {
+    let block = Block::holding(target.address).map(Into::into);
+    thread.queue(Problem::Conflicts {
         access,
-        address,
         block,
-        earlier,
+        opponents,
     });
 }
 

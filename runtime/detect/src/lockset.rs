@@ -59,9 +59,11 @@ pub(crate) fn check<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: R
             address: bytes.start,
             size: bytes.len(),
         };
-        for (address, earlier) in violations.take() {
-            conflicts::queue_one(thread, site, target, address, Opponent::Unguarded(earlier));
-        }
+        let opponents = violations
+            .take()
+            .into_iter()
+            .map(|(address, earlier)| Opponent::Unguarded(address, earlier));
+        conflicts::queue_opponents(thread, site, target, opponents.collect());
     }
 }
 

@@ -1,8 +1,10 @@
 //! What the analyses find. A problem waits in a queue, so it has copies of whatever could change.
 
+use std::ops::Range;
+
 use racewarden_engine::lock_order::Edge;
 use racewarden_engine::lockset::Guarded;
-use racewarden_engine::{AccessKind, Cell, Misuse};
+use racewarden_engine::{AccessKind, Bytes, Cell, Misuse, WORD_BYTES};
 use racewarden_store::blocks::{Block, HeapEvent};
 use racewarden_store::history::LoggedLock;
 use racewarden_store::stacks::StackId;
@@ -22,12 +24,11 @@ pub type Stack = SmallVec<[u64; 16]>;
 
 /// Something to report. It is about the thread on whose queue it is.
 pub enum Problem {
-    /// `access` conflicts with something `earlier` at `address`, which lies in `block`.
-    Conflict {
+    /// `access`, whose first byte lies in `block`, conflicts with these.
+    Conflicts {
         access: CurrentAccess,
-        address: usize,
         block: Option<BlockInfo>,
-        earlier: Opponent,
+        opponents: Opponents,
     },
     DoubleFree {
         stack: Stack,
@@ -42,13 +43,31 @@ pub enum Problem {
     Inversion(Cycle),
 }
 
-/// The other side of a conflict.
+/// The other side of a conflict, with the first address at which it is one.
 pub enum Opponent {
-    Access(Cell),
-    Allocation,
-    Free,
+    Access(Race),
+    Allocation(usize, BlockInfo),
+    Free(BlockInfo),
     /// An access that is ordered only by locks, of which the two have none in common.
-    Unguarded(Violation),
+    Unguarded(usize, Violation),
+}
+
+pub type Opponents = SmallVec<[Opponent; 1]>;
+
+/// A race with the `earlier` cell, in the same `bytes` of each of some `words`. One cell can stand for
+/// several accesses, and only the history tells them apart.
+pub struct Race {
+    pub words: Range<usize>,
+    pub bytes: Bytes,
+    pub earlier: Cell,
+}
+
+impl Race {
+    /// The first racing byte at or after `address`.
+    pub fn first_from(&self, address: usize) -> Option<usize> {
+        (address.max(self.words.start)..self.words.end)
+            .find(|it| self.bytes.0 >> (it % WORD_BYTES) & 1 != 0)
+    }
 }
 
 /// What an access does.

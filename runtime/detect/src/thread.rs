@@ -21,7 +21,7 @@ use racewarden_sys::arch::tls;
 use racewarden_sys::pending::Pending;
 use racewarden_sys::{options, rank};
 
-use crate::problem::{LockSite, Problem};
+use crate::problem::{LockSite, Problem, Race};
 use crate::tables::{LOCKSET_POOL, LocksetRecord, OBJECT_POOL, Object};
 
 /// The number by which reports know a thread. No other thread ever has it.
@@ -117,8 +117,9 @@ pub struct Thread {
     pub(crate) last_allocation: Epoch,
     /// The count of revoked holds when the thread last checked its own.
     pub(crate) revocations: u64,
-    /// Those of the access being checked.
+    /// What the access being checked has run into: one conflict of each kind, and all its races.
     pub(crate) conflicts: Conflicts,
+    pub(crate) races: Vec<Race>,
     problems: VecDeque<Problem>,
 }
 
@@ -142,6 +143,7 @@ impl Thread {
             last_allocation: Epoch::ORIGIN,
             revocations: 0,
             conflicts: Conflicts::new(),
+            races: Vec::new(),
             problems: VecDeque::new(),
         }
     }

@@ -13,7 +13,7 @@ use racewarden_report::suppress::Rule;
 use racewarden_store::stacks::{InterceptorId, Site};
 use racewarden_sys::arch::{ADDRESS_BITS, PAGE_BYTES};
 use racewarden_sys::flag::Flag;
-use racewarden_sys::{imports, options};
+use racewarden_sys::{imports, modules, options};
 
 /// Whether any call may be ignored.
 static IGNORING: Flag = Flag::off();
@@ -55,6 +55,7 @@ pub fn start<'a>(rules: impl Iterator<Item = &'a Rule>) {
     let options = options::get();
     IGNORING.set(
         !libraries.is_empty()
+            || modules::has_separate_libpthread()
             || options.ignore_noninstrumented_modules
             || options.ignore_interceptors_accesses,
     );
@@ -114,6 +115,8 @@ fn judge(pc: usize) -> Verdict {
     let is_named = rules.any(|rule| rule.names_library(&module.path));
     Verdict::new(
         module.extent,
-        is_named || !module.is_instrumented && (ignores_plain_code || module.has_openmp_tool),
+        is_named
+            || modules::is_in_c_library(pc) && modules::has_separate_libpthread()
+            || !module.is_instrumented && (ignores_plain_code || module.has_openmp_tool),
     )
 }

@@ -31,6 +31,8 @@ pub mod threads;
 pub mod sink;
 /// Writes the recording.
 pub mod recorder;
+/// Notices the modules that have instrumented code.
+pub mod instrumented;
 /// File descriptors.
 pub mod descriptors;
 /// What is known of the schedule that is being followed.

@@ -145,6 +145,19 @@ impl ThreadTable {
             .map(|it| &*it.info)
     }
 
+    /// The kernel's id for each thread that has not ended, or 0 for one that has yet to run. Fibers are left
+    /// out.
+    pub(crate) fn kernel_threads(&self) -> Vec<c_int> {
+        let is_thread = |it: &&ThreadRecord| {
+            it.exiting.is_none() && (it.has_arrived || !it.handle_slot.is_null())
+        };
+        self.records
+            .values()
+            .filter(is_thread)
+            .map(|it| it.info.slot.kernel_id())
+            .collect()
+    }
+
     pub fn named(&self, number: ThreadNumber) -> Option<&Named> {
         self.known.get(&number)
     }

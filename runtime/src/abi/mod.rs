@@ -6,39 +6,21 @@ mod fibers;
 
 pub(crate) use access::unaligned;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use racewarden_detect::ignore::{self, Ignored};
-use racewarden_detect::memory;
+
 use racewarden_detect::thread::Fast;
-use racewarden_services::{entry, recorder};
+use racewarden_services::entry;
 use racewarden_store::stacks::Site;
 use racewarden_sys::arch::tls;
-use racewarden_sys::{hook_stub, modules};
+use racewarden_sys::hook_stub;
 
 hook_stub!("__tsan_init", init);
 
 /// Each instrumented file calls this before its module's other constructors. The link step names it
 /// to pull the runtime in.
-///
-/// The loader maps a library unseen, perhaps where a stack or another library has been.
 extern "C" fn init() {
-    // The start of the module that called last, and the count of loads then.
-    static LAST: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
     let pc = tls::caller::get();
-    entry::try_with(|thread| {
-        // The executable is there from the start.
-        let Some((extent, loads)) =
-            modules::extent_at(pc).filter(|_| !modules::is_in_executable(pc))
-        else {
-            return;
-        };
-        let now = [extent.start as u64, loads];
-        if [0, 1].map(|index| LAST[index].swap(now[index], Ordering::Relaxed)) != now {
-            memory::forget(thread, extent);
-            recorder::note_modules();
-        }
-    });
+    entry::try_with(|thread| racewarden_services::instrumented::constructor_ran(thread, pc));
 }
 
 #[unsafe(no_mangle)]

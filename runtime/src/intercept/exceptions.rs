@@ -15,7 +15,7 @@ use super::Call;
 const HEADER_BYTES: usize = 128;
 
 /// Takes the address of a `std::exception_ptr`, which is one pointer, or nothing.
-type Function = unsafe extern "C" fn(*mut usize);
+pub(super) type Function = unsafe extern "C" fn(*mut usize);
 
 static RELEASE: Real = Real::new("_ZNSt15__exception_ptr13exception_ptr10_M_releaseEv\0");
 static CURRENT_EXCEPTION: Real = Real::new("_ZSt17current_exceptionv\0");
@@ -24,7 +24,7 @@ static END_CATCH: Real = Real::new("__cxa_end_catch\0");
 impl Call {
     /// The function of the libraries that the program started with, or else of those that the
     /// caller needs: a C program may load a C++ library that nothing else can see.
-    fn function(self, real: &Real) -> Function {
+    pub(super) fn function(self, real: &Real) -> Function {
         // SAFETY: the caller's module is loaded, and the names are C strings.
         let local = || unsafe {
             let mut module = MaybeUninit::uninit();
@@ -78,7 +78,8 @@ intercept! { call, real;
     /// A handler is an owner too. One more pointer is held across its end, and given up as above.
     fn __cxa_end_catch() {
         let mut exception = 0;
-        if CURRENT_EXCEPTION.exists() {
+        // libc++ has the first of these too, but counts owners in another way.
+        if CURRENT_EXCEPTION.exists() && RELEASE.exists() {
             call.function(&CURRENT_EXCEPTION)(&mut exception);
         }
         if let Some(header) = exception.checked_sub(HEADER_BYTES)

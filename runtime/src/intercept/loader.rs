@@ -27,6 +27,9 @@ unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> *mut c_void {
 intercept_before! { call, arguments;
     // The loader searches on behalf of the module that it returns to, and ours is the executable.
     fn dlopen {
+        if arguments[1] as c_int & libc::RTLD_DEEPBIND != 0 {
+            entry::try_with(|_| racewarden_sys::warning::Warning::DeepBind.raise());
+        }
         if modules::is_in_executable(call.site.pc) {
             return open as *const () as usize;
         }

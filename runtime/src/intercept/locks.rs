@@ -64,6 +64,7 @@ impl Kind {
             libc::PTHREAD_MUTEX_ERRORCHECK,
         ];
         self == Self::Mutex
+            && settings != Self::DESTROYED
             && (checked_types.contains(&(settings & Self::TYPE_BITS))
                 || settings & (Self::ROBUST | Self::PRIORITY_INHERITING) != 0)
     }

@@ -83,6 +83,14 @@ intercept! { call, real;
         real(start, len, access)
     }
 
+    /// Locking every mapping would lock the shadow too, which is far larger than any limit. So this only
+    /// checks its flags.
+    fn mlockall(flags: c_int) -> c_int {
+        const WHEN: c_int = libc::MCL_CURRENT | libc::MCL_FUTURE;
+        let is_valid = flags & WHEN != 0 && flags & !(WHEN | libc::MCL_ONFAULT) == 0;
+        racewarden_services::explore::with_errno(if is_valid { 0 } else { libc::EINVAL })
+    }
+
     fn munmap(start: Pointer, len: usize) -> c_int {
         // In glibc's heap a small block never starts a page, so the kernel would have refused.
         if Span::at(start as usize).is_some_and(|span| !span.is_large()) {

@@ -100,6 +100,7 @@ macro_rules! intercept_before {
 #[macro_use]
 mod table;
 
+mod atomic_wait;
 mod callbacks;
 mod children;
 mod condition;

@@ -81,7 +81,7 @@ fn set(
         "halt_on_error" => options.halt_on_error = switch(value)?,
         "abort_on_error" => options.abort_on_error = switch(value)?,
         "exitcode" => options.exitcode = Some(number(value)?),
-        "atexit_sleep_ms" => options.atexit_sleep_ms = number::<i64>(value)?.max(0) as u64,
+        "atexit_sleep_ms" => options.atexit_sleep_ms = Some(number::<i64>(value)?.max(0) as u64),
 
         "log_path" => options.log_path = value.into(),
         "log_exe_name" => options.log_exe_name = switch(value)?,

@@ -118,7 +118,7 @@ intercept! { call, real;
     }
 
     fn __tsan_mutex_post_divert() {
-        call.annotates(|thread, site| enter_lock_code(thread, site));
+        call.annotates(enter_lock_code);
     }
 
     fn __tsan_check_no_mutexes_held() {

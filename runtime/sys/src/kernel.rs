@@ -47,8 +47,12 @@ impl Status {
         };
         Some(Self {
             state: field("State:")?.chars().next()?,
-            switches: field("voluntary_ctxt_switches:")?.parse().ok()?,
-            caught: u64::from_str_radix(field("SigCgt:")?, 16).ok()?,
+            switches: field("voluntary_ctxt_switches:").map_or(Some(0), |it| it.parse().ok())?,
+            // gVisor leaves the line out.
+            caught: field("SigCgt:").map_or_else(
+                || Some(caught_signals()),
+                |it| u64::from_str_radix(it, 16).ok(),
+            )?,
         })
     }
 
@@ -70,6 +74,30 @@ impl Status {
         let harmless = harmless.into_iter().chain(own_signal);
         self.caught & !harmless.fold(0, |bits, signal| bits | 1 << (signal - 1)) != 0
     }
+}
+
+/// The signals that the process has handlers for. Bit 0 is signal 1.
+fn caught_signals() -> u64 {
+    let has_handler = |signal: &c_int| {
+        // The kernel's form of an action, which begins with the handler.
+        let mut action = [0usize; 4];
+        // SAFETY: nothing is changed, and the old action fits the array.
+        unsafe {
+            libc::syscall(
+                libc::SYS_rt_sigaction,
+                *signal,
+                0usize,
+                &mut action,
+                size_of::<u64>(),
+            )
+        };
+        action[0] > libc::SIG_IGN
+    };
+    os::keeping_errno(|| {
+        (1..=64)
+            .filter(has_handler)
+            .fold(0, |bits, signal| bits | 1 << (signal - 1))
+    })
 }
 
 /// The ids of all threads.
@@ -112,6 +140,14 @@ mod tests {
         assert!(status("0").is_asleep());
         assert!(!status("0000000100000440").may_run_a_handler(None));
         assert!(status("0000000000002000").may_run_a_handler(None));
+    }
+
+    #[test]
+    fn without_a_list_of_handlers_the_kernel_is_asked() {
+        let status = Status::parse("State:\tS (sleeping)\n").unwrap();
+        assert!(status.is_asleep());
+        assert_eq!(status.caught, Status::own().unwrap().caught);
+        assert_ne!(status.caught, 0);
     }
 
     #[test]

@@ -39,6 +39,8 @@ pub mod signals;
 /// What /proc says of threads.
 pub mod kernel;
 
+/// Whether a thread can run.
+pub mod activity;
 /// Anonymous mappings.
 pub mod pages;
 

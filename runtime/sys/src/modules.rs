@@ -196,32 +196,60 @@ pub fn executable() -> Vec<u8> {
     std::env::current_exe().map_or_else(|_| Vec::new(), |path| path.into_os_string().into_vec())
 }
 
-/// The extents of the C library and the loader.
-static C_LIBRARY: [[AtomicUsize; 2]; 2] = [const { [const { AtomicUsize::new(0) }; 2] }; 2];
+impl Loaded<'_> {
+    /// The first of `prefixes` with which the module's file name begins.
+    fn position_in(&self, prefixes: &[&str]) -> Option<usize> {
+        let file = self.name.to_bytes().rsplit(|&byte| byte == b'/').next()?;
+        prefixes
+            .iter()
+            .position(|prefix| file.starts_with(prefix.as_bytes()))
+    }
+}
+
+/// The path of a loaded module whose file name begins with one of `prefixes`.
+pub fn find_named(prefixes: &[&str]) -> Option<String> {
+    let mut found = None;
+    for_each(|loaded| {
+        if loaded.position_in(prefixes).is_some() {
+            found = Some(loaded.name.to_string_lossy().into_owned());
+        }
+    });
+    found
+}
+
+/// The parts of glibc. Before 2.34 its threads were a library of their own.
+const C_LIBRARY_NAMES: [&str; 3] = ["libc.so", "ld-linux", "libpthread.so"];
+/// The start and the length of each.
+static C_LIBRARY: [[AtomicUsize; 2]; 3] = [const { [const { AtomicUsize::new(0) }; 2] }; 3];
 
 /// Makes [`is_in_c_library`] work.
 pub fn find_c_library() {
     for_each(|loaded| {
-        let file = loaded
-            .name
-            .to_bytes()
-            .rsplit(|&byte| byte == b'/')
-            .next()
-            .unwrap_or_default();
-        let known = [&b"libc.so"[..], b"ld-linux"]
-            .iter()
-            .position(|name| file.starts_with(name));
-        if let Some(index) = known {
+        if let Some(index) = loaded.position_in(&C_LIBRARY_NAMES) {
             C_LIBRARY[index][0].store(loaded.extent().start, Ordering::Relaxed);
             C_LIBRARY[index][1].store(loaded.extent().len(), Ordering::Relaxed);
         }
     });
 }
 
+fn holds([start, len]: &[AtomicUsize; 2], pc: usize) -> bool {
+    pc.wrapping_sub(start.load(Ordering::Relaxed)) < len.load(Ordering::Relaxed)
+}
+
+/// Whether `pc` lies in the loader.
+pub fn is_in_loader(pc: usize) -> bool {
+    holds(&C_LIBRARY[1], pc)
+}
+
+/// Whether glibc's thread functions call `memset` and the like by their public names, as they did
+/// while they were a library of their own.
+pub fn has_separate_libpthread() -> bool {
+    let create = crate::real::Real::new("pthread_create\0");
+    create.exists() && holds(&C_LIBRARY[2], create.address())
+}
+
 /// Whether `pc` lies in glibc, whose own locks the runtime cannot see.
 #[inline]
 pub fn is_in_c_library(pc: usize) -> bool {
-    C_LIBRARY.iter().any(|[start, len]| {
-        pc.wrapping_sub(start.load(Ordering::Relaxed)) < len.load(Ordering::Relaxed)
-    })
+    C_LIBRARY.iter().any(|extent| holds(extent, pc))
 }

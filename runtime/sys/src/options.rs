@@ -53,7 +53,8 @@ pub struct Options {
     pub abort_on_error: bool,
     /// Unless it is given, a process under `racewarden run` keeps its own status.
     pub exitcode: Option<i32>,
-    pub atexit_sleep_ms: u64,
+    /// Unless it is given, the exit waits briefly for threads that can still run.
+    pub atexit_sleep_ms: Option<u64>,
 
     pub log_path: String,
     pub log_exe_name: bool,
@@ -128,7 +129,7 @@ pub static DEFAULTS: Options = Options {
     halt_on_error: false,
     abort_on_error: false,
     exitcode: None,
-    atexit_sleep_ms: 0,
+    atexit_sleep_ms: None,
 
     log_path: String::new(),
     log_exe_name: false,

@@ -18,6 +18,14 @@ pub fn write_all(file: impl AsFd, mut bytes: &[u8]) -> Result<(), Errno> {
     Ok(())
 }
 
+/// Whether a file may grow to `size` bytes. A write past the process's limit would raise SIGXFSZ in the
+/// program.
+pub fn may_have_size(size: impl FnOnce() -> u64) -> bool {
+    rustix::process::getrlimit(rustix::process::Resource::Fsize)
+        .current
+        .is_none_or(|limit| size() <= limit)
+}
+
 /// Writes to standard error. If that is closed there is nowhere left to say so.
 pub fn print(text: &str) {
     let _ = write_all(rustix::stdio::stderr(), text.as_bytes());

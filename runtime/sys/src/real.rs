@@ -70,12 +70,43 @@ impl Real {
             return None;
         }
         let found = libraries().find_map(|library| Symbols::of(library)?.find(self.name));
+        let found = found.or_else(|| stand_in(self.name));
         match found {
             Some(address) => self.address.store(address, Ordering::Relaxed),
             None => self.is_missing.store(true, Ordering::Relaxed),
         }
         found
     }
+}
+
+/// Before glibc 2.33, `stat` and its relatives were linked into each program, where an interceptor now
+/// takes their place. On x86-64 each is just a system call.
+fn stand_in(name: &CStr) -> Option<usize> {
+    unsafe extern "C" fn call<const NUMBER: libc::c_long>(
+        a: usize,
+        b: usize,
+        c: usize,
+        d: usize,
+    ) -> i32 {
+        // SAFETY: the arguments are the function's, and the kernel ignores those that it does not take.
+        unsafe { libc::syscall(NUMBER, a, b, c, d) as i32 }
+    }
+    let function = match name.to_bytes() {
+        [b's', b't', b'a', b't'] | [b's', b't', b'a', b't', b'6', b'4'] => {
+            call::<{ libc::SYS_stat }> as *const ()
+        }
+        [b'l', b's', b't', b'a', b't', ..] => call::<{ libc::SYS_lstat }> as *const (),
+        [b'f', b's', b't', b'a', b't', b'a', b't', ..] => {
+            call::<{ libc::SYS_newfstatat }> as *const ()
+        }
+        [b'f', b's', b't', b'a', b't'] | [b'f', b's', b't', b'a', b't', b'6', b'4'] => {
+            call::<{ libc::SYS_fstat }> as *const ()
+        }
+        [b'm', b'k', b'n', b'o', b'd'] => call::<{ libc::SYS_mknod }> as *const (),
+        [b'm', b'k', b'n', b'o', b'd', b'a', b't'] => call::<{ libc::SYS_mknodat }> as *const (),
+        _ => return None,
+    };
+    Some(function as usize)
 }
 
 /// `struct link_map` of `<link.h>`.

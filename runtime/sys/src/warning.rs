@@ -18,9 +18,10 @@ pub enum Warning {
     NoCoverage,
     SystemCallHooks,
     HighDescriptor,
+    DeepBind,
 }
 
-const MESSAGES: [&str; 12] = [
+const MESSAGES: [&str; 13] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
@@ -39,6 +40,9 @@ const MESSAGES: [&str; 12] = [
     "the program announces system calls with the hooks of linux_syscall_hooks.h; what those calls \
      do to memory is not checked, and they order nothing",
     "races on descriptors numbered 1048576 and higher are not checked",
+    "a library is loaded with RTLD_DEEPBIND, so its calls of the C library pass Racewarden by: its \
+     locks and threads are not seen, and it aborts if it frees a block that it did not allocate itself; \
+     leave that flag out in checked builds",
 ];
 
 static RAISED: AtomicU32 = AtomicU32::new(0);

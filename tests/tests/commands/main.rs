@@ -13,6 +13,7 @@ mod linking;
 mod locks;
 mod openmp;
 mod options;
+mod passes;
 mod process;
 mod run;
 mod suppressions;

@@ -8,6 +8,7 @@ pub mod results_file;
 mod signals;
 mod timeout;
 mod trace_file;
+mod variables;
 mod workspace;
 
 use std::io;
@@ -157,6 +158,7 @@ impl<'a> Session<'a> {
             return self.explore(vec![Subject::of(command)]);
         }
         self.instruct(command, self.workspace.journal());
+        let _variables = variables::publish(command).context("cannot make a memory file")?;
         // A poll that fails is made up for by a later one, or reported by `finish`.
         let mut poll = |reader: &mut JournalReader| {
             let findings = reader.poll().unwrap_or_default();
@@ -213,6 +215,11 @@ impl<'a> Session<'a> {
             }
         };
         results.warnings.extend(self.warnings);
+        results
+            .stats
+            .modules
+            .iter_mut()
+            .for_each(|module| module.count_files());
         if self.timed_out {
             results.mark_incomplete(Incomplete::TimedOut);
         } else if results.stats.damaged_records > 0 {

@@ -63,5 +63,6 @@ impl Workspace {
 
 fn make_journal(folder: &Path) -> io::Result<()> {
     fs::create_dir(folder)?;
+    racewarden_report::journal::lost::prepare(folder)?;
     fs::set_permissions(folder, Permissions::from_mode(0o1733))
 }

@@ -95,6 +95,12 @@ impl<S: Copy + Default> ThreadState<S> {
         }
     }
 
+    /// Starts a new epoch, and releases nothing. An access after one that has raced is then checked by
+    /// itself, and is not taken for a repeat.
+    pub fn start_epoch(&mut self) {
+        self.clocks.tick();
+    }
+
     /// A thread fence. False if it was ignored.
     #[inline(always)]
     pub fn fence(&mut self, order: Order) -> bool {

@@ -5,6 +5,8 @@
 //! soon as its `write` returns, so it outlasts a crash, `_exit`, `exec` or SIGKILL.
 
 pub mod accepted;
+#[doc(hidden)]
+pub mod lost;
 mod reader;
 mod record;
 mod tail;
@@ -24,3 +26,8 @@ pub mod leniency {
 
 /// The environment variable that names the journal's folder.
 pub const DIR_VARIABLE: &str = "RACEWARDEN_JOURNAL_DIR";
+
+/// The name of a memory file that the command keeps open during a run. It has the variables that the
+/// run's processes get, in the form of `/proc/PID/environ`, for one that was started without them.
+#[doc(hidden)]
+pub const VARIABLES_FILE: &str = "racewarden-variables";

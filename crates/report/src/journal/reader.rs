@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::record::{Record, VERSION};
 use super::tail::Tail;
 use crate::collector::Collector;
 use crate::filter::{Disposition, FindingFilter};
 use crate::raw::RawFinding;
-use crate::results::{Incomplete, Results, Stats};
+use crate::results::{CheckedModule, Incomplete, Results, Stats};
 use crate::suppress::Rule;
 use crate::{Finding, Resolver};
 
@@ -61,6 +61,9 @@ struct Merged {
     /// The processes that have sent a snapshot.
     with_snapshot: BTreeSet<u32>,
     programs: BTreeSet<String>,
+    /// The instrumented modules, and whether a process has started that does not list its own.
+    modules: BTreeSet<String>,
+    has_older_process: bool,
     /// Processes that ended, or became another program, with raw findings still pending.
     unresolved: Vec<Process>,
     stats: Stats,
@@ -118,6 +121,7 @@ impl JournalReader {
                 merged.add(resolver.resolve(&raw), &mut process);
             }
         }
+        merged.account(&self.folder);
         let late = merged.collector.take_new();
         let mut results = merged.collector.into_results(merged.stats);
         results.snapshots = merged.snapshots;
@@ -199,12 +203,14 @@ impl Process {
                 version,
                 pid,
                 program,
+                lists_modules,
             } => {
                 self.end(merged);
                 self.label = format!("`{program}` (process {pid})");
                 self.pid = pid;
                 merged.programs.insert(program.clone());
                 merged.stats.processes += 1;
+                merged.has_older_process |= !lists_modules;
                 if version != VERSION {
                     merged.collector.warn(format!(
                         "`{program}` was built with another version of Racewarden, so its \
@@ -212,6 +218,7 @@ impl Process {
                     ));
                 }
             }
+            Record::Instrumented { module } => _ = merged.modules.insert(module),
             Record::Raw { id, finding } => {
                 self.displaced.extend(self.pending.insert(id, finding));
             }
@@ -252,6 +259,32 @@ impl Merged {
             }
             Disposition::Repeat | Disposition::Suppressed | Disposition::SuppressedDeadlock => {}
         }
+    }
+
+    /// Says what the processes could not check or could not tell, once all has been read.
+    fn account(&mut self, folder: &Path) {
+        if let Some(program) = self
+            .programs
+            .first()
+            .filter(|_| self.modules.is_empty() && !self.has_older_process)
+        {
+            self.collector.mark_incomplete(Incomplete::NothingChecked);
+            self.collector.warn(format!(
+                "`{program}` is linked with Racewarden, but none of its code was compiled with it; \
+             delete the objects of any earlier build, and build again"
+            ));
+        }
+        if let Some((pid, cause)) = super::lost::read(folder) {
+            self.collector.mark_incomplete(Incomplete::Failed);
+            self.collector.warn(format!(
+            "process {pid} could not write a finding to the run's journal, so that is missing from \
+             these results: {cause}"
+        ));
+        }
+        self.stats.modules = std::mem::take(&mut self.modules)
+            .into_iter()
+            .map(CheckedModule::new)
+            .collect();
     }
 
     fn damage(&mut self, source: &str, cause: &io::Error) {

@@ -12,7 +12,7 @@ pub const VERSION: u32 = 2;
 /// One line of a process's file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Record {
-    /// An instrumented process has started. The ids of the records after it start afresh.
+    /// A process with the runtime has started. The ids of the records after it start afresh.
     Started {
         /// The [`VERSION`] that its runtime writes.
         version: u32,
@@ -20,6 +20,14 @@ pub enum Record {
         pid: u32,
         /// Its executable.
         program: String,
+        /// Whether it writes [`Record::Instrumented`]. One that does not is taken to be instrumented.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        lists_modules: bool,
+    },
+    /// The process has loaded an executable or a library with instrumented code.
+    Instrumented {
+        /// Its path.
+        module: String,
     },
     /// A finding, written before the slow work of naming its addresses.
     Raw {

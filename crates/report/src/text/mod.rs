@@ -87,7 +87,28 @@ pub fn summary(results: &Results, colour: bool) -> String {
         (true, false) => Style::Warning,
         (true, true) => Style::Success,
     };
-    format!("{}: {text}\n", style.paint("racewarden", colour))
+    let partly: String = results
+        .stats
+        .modules
+        .iter()
+        .filter_map(partly_checked)
+        .collect();
+    format!("{partly}{}: {text}\n", style.paint("racewarden", colour))
+}
+
+/// A line for a module that has plain code beside the instrumented.
+fn partly_checked(module: &crate::results::CheckedModule) -> Option<String> {
+    const NAMED: usize = 3;
+    let (checked, plain) = (module.instrumented_files?, &module.plain_files);
+    let mut names = plain[..plain.len().min(NAMED)].join(", ");
+    if plain.len() > NAMED {
+        names += &format!(" and {} more", plain.len() - NAMED);
+    }
+    let (name, all) = (crate::file_name(&module.path), checked + plain.len() as u64);
+    let line = format!(
+        "racewarden: checked {checked} of the {all} source files of `{name}`; not instrumented: {names}"
+    );
+    (!plain.is_empty()).then(|| racewarden_input::escape::escape(&line) + "\n")
 }
 
 /// The closing line of a program that runs by itself, given the kind of each of its findings.

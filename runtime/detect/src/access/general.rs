@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use racewarden_engine::{AccessKind, Bytes, Cell, Earlier, ThreadState, WORD_BYTES};
+use racewarden_engine::{AccessKind, Bytes, Cell, ThreadState, WORD_BYTES};
 use racewarden_store::history::Access;
 use racewarden_store::map::mappable;
 use racewarden_store::shadow::{self, Word};
@@ -139,16 +139,13 @@ pub fn check<const WRITE: bool>(
 impl<const WRITE: bool> Checked<WRITE> {
     /// Whether the access races with another.
     pub fn has_race(&self, thread: &Thread) -> bool {
-        thread
-            .conflicts
-            .as_slice()
-            .iter()
-            .any(|it| matches!(it.with, Earlier::Access(..)))
+        !thread.races.is_empty()
     }
 
     /// Drops its conflicts, since they were with something that is no longer there.
     pub fn excuse(&self, thread: &mut Thread) {
         thread.conflicts.drain().for_each(drop);
+        thread.races.clear();
         trace::forget(mappable(self.address, self.size));
     }
 

@@ -150,7 +150,11 @@ pub fn with<R>(task: impl FnOnce(&mut Thread) -> R) -> Option<R> {
 #[cold]
 pub(crate) fn note_unchecked() {
     // Before the thread has any state, only the loader is running.
-    if Fast::current().is_some() && !hooks::is_running() {
+    // An older glibc calls interceptors from the functions that the runtime calls.
+    if Fast::current().is_some()
+        && !hooks::is_running()
+        && !racewarden_sys::modules::is_in_c_library(tls::caller::get())
+    {
         Warning::UncheckedHandler.raise();
     }
 }

@@ -9,7 +9,6 @@ use racewarden_recording::numbered;
 use racewarden_sys::os;
 use rustix::fs::{self, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
-use rustix::process::{Resource, getrlimit};
 
 pub(super) struct File {
     path: PathBuf,
@@ -76,8 +75,7 @@ impl File {
 
     fn write(&mut self, descriptor: OwnedFd, bytes: &[u8]) -> io::Result<()> {
         self.len += bytes.len() as u64;
-        // A write past this limit would raise SIGXFSZ in the program.
-        if (getrlimit(Resource::Fsize).current).is_some_and(|limit| self.len > limit) {
+        if !os::may_have_size(|| self.len) {
             return Err(Errno::FBIG.into());
         }
         Ok(os::write_all(descriptor, bytes)?)

@@ -28,6 +28,14 @@ pub(super) fn hash(stack: impl IntoIterator<Item = u64>) -> u64 {
     stack.into_iter().fold(0, fold_hash)
 }
 
+/// A number that tells the global at `key` from every other, and is 0 for all other memory.
+pub(super) fn variable_at(key: usize) -> u64 {
+    REPORTER
+        .lock()
+        .variable_at(address_of_key(key))
+        .map_or(0, |it| it.start as u64)
+}
+
 /// Reports a problem, unless one with the same key has been reported.
 pub(super) fn report_once(
     key: Key,

@@ -9,7 +9,7 @@ use racewarden_engine::{Holder, LockMode, MisuseKind};
 use racewarden_report::raw::{Misuse, Problem, RawEdge, RawWait, RawWaiter};
 use racewarden_store::stacks::{Site, StackId};
 
-use super::builder::{Builder, event, hash, hold, report_once, thread_at};
+use super::builder::{Builder, event, hash, hold, report_once, thread_at, variable_at};
 use crate::sink::SINK;
 use crate::wait::{Blocked, Wait};
 
@@ -63,6 +63,7 @@ fn report_misuse(
     let other = [
         misuse as u64,
         related.map_or(0, |holder| holder.stack.0.into()),
+        variable_at(key),
     ];
     report_once(
         [hash(stack.iter().copied()), hash(other)],
@@ -77,8 +78,13 @@ fn report_misuse(
 }
 
 pub(super) fn inversion(cycle: &[Edge<LockSite>]) {
-    let stacks =
-        |edge: &Edge<LockSite>| hash([edge.held, edge.wanted].map(|held| held.site.stack.0.into()));
+    let stacks = |edge: &Edge<LockSite>| {
+        hash(
+            [edge.held, edge.wanted]
+                .into_iter()
+                .flat_map(|held| [held.site.stack.0.into(), variable_at(held.site.address)]),
+        )
+    };
     let mut sites: Vec<u64> = cycle.iter().map(stacks).collect();
     sites.sort_unstable();
     sites.dedup();

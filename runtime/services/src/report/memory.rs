@@ -3,7 +3,9 @@
 //! A race in a loop comes here on every round, so it is recognised from its two stacks before
 //! anything else is looked up.
 
-use racewarden_detect::problem::{BlockInfo, CurrentAccess, Operation, Opponent, Violation};
+use std::ops::Range;
+
+use racewarden_detect::problem::{BlockInfo, CurrentAccess, Operation, Opponent, Race, Violation};
 use racewarden_detect::registry;
 use racewarden_detect::thread::{Thread, ThreadNumber};
 use racewarden_engine::{AccessKind, Cell, LockMode, WORD_BYTES};
@@ -11,15 +13,14 @@ use racewarden_report::raw::{Action, Problem, RawAccess, RawEvent};
 use racewarden_store::history::{Access, Found, LoggedLock};
 use racewarden_store::stacks::Site;
 
-use super::builder::{Builder, hash, heap_block, report, report_once, thread_at};
+use super::builder::{Builder, hash, heap_block, report, report_once, thread_at, variable_at};
 use super::reporter::REPORTER;
 use crate::rust_locks::frames::{self, Frame};
 
-/// The access that ran into something at `address`, which lies in `block`.
+/// The access that ran into something, and the block that it is on.
 pub(super) struct Current {
     pub thread: ThreadNumber,
     pub access: CurrentAccess,
-    pub address: usize,
     pub block: Option<BlockInfo>,
 }
 
@@ -88,36 +89,35 @@ impl Current {
         )
     }
 
-    fn race_with(&self, builder: &mut Builder, earlier: RawAccess) -> Problem {
+    fn race_with(&self, builder: &mut Builder, address: usize, earlier: RawAccess) -> Problem {
         Problem::DataRace {
             access: self.raw(builder),
             earlier,
-            place: builder.place(self.address as u64),
+            place: builder.place(address as u64),
         }
     }
 }
 
-pub(super) fn conflict(current: Current, earlier: Opponent) {
-    match (earlier, current.block) {
-        (Opponent::Access(cell), _) => race(&current, cell),
-        (Opponent::Unguarded(earlier), _) => lockset_violation(&current, &earlier),
-        (Opponent::Allocation, Some(block)) => report_once(
+pub(super) fn conflict(current: &Current, opponent: Opponent) {
+    match opponent {
+        Opponent::Access(earlier) => races(current, &earlier),
+        Opponent::Unguarded(address, earlier) => lockset_violation(current, address, &earlier),
+        Opponent::Allocation(address, block) => report_once(
             [current.hash(), block.allocated.stack.0.into()],
-            current.block,
+            Some(block),
             |builder| {
                 let earlier = builder.allocation(heap_block(block));
-                current.race_with(builder, earlier)
+                current.race_with(builder, address, earlier)
             },
         ),
-        (Opponent::Free, Some(block)) => report_once(
-            [current.hash(), freed_at(block)],
-            current.block,
-            |builder| Problem::UseAfterFree {
-                access: current.raw(builder),
-                block: builder.block(heap_block(block)),
-            },
-        ),
-        (Opponent::Allocation | Opponent::Free, None) => {}
+        Opponent::Free(block) => {
+            report_once([current.hash(), freed_at(block)], Some(block), |builder| {
+                Problem::UseAfterFree {
+                    access: current.raw(builder),
+                    block: builder.block(heap_block(block)),
+                }
+            })
+        }
     }
 }
 
@@ -152,38 +152,49 @@ pub(crate) fn failed_allocation(thread: &Thread, site: Site, cause: &str) -> ! {
     super::halt()
 }
 
-fn race(current: &Current, cell: Cell) {
-    let (now, untraced) = (current.hash(), access_of_cell(cell, current.address));
+/// Reports each earlier access that the cell stands for, once for each global.
+fn races(current: &Current, race: &Race) {
+    let (now, cell, mut next) = (current.hash(), race.earlier, 0);
     let lease = registry::lease_at(cell.epoch());
     let mut reporter = REPORTER.lock();
-    let if_new = |found: Found<'_>| {
-        let is_new = reporter.is_new([now, hash(found.stack())]);
-        is_new.then(|| {
-            (
-                found.access(),
-                found.stack().collect(),
-                Some(raw_locks(found.locks())),
-            )
-        })
-    };
-    let timestamp = cell.epoch().timestamp();
-    let found = lease.as_ref().and_then(|it| {
-        it.history
-            .find(timestamp, current.address, untraced.kind, if_new)
-    });
-    let (earlier, stack, locks) = match found {
-        Some(Some(traced)) => traced,
-        None if reporter.is_new([now, 0]) => (untraced, Vec::new(), None),
-        _ => return,
-    };
-    report(&mut reporter, current.block, |builder| {
-        let event = builder.event(lease.map(|lease| lease.number), stack);
-        let earlier = raw_access(builder, event, earlier, locks);
-        current.race_with(builder, earlier)
-    });
+    while let Some(address) = race.first_from(next) {
+        let variable = current
+            .block
+            .is_none()
+            .then(|| reporter.variable_at(address))
+            .flatten();
+        let Range { start, end } = variable.unwrap_or(0..usize::MAX);
+        let key = |earlier: u64| [now, hash([earlier, start as u64])];
+        next = end;
+        let if_new = |found: Found<'_>| {
+            next = end.min(found.access().address + found.access().size);
+            let is_new = reporter.is_new(key(hash(found.stack())));
+            is_new.then(|| {
+                (
+                    found.access(),
+                    found.stack().collect(),
+                    Some(raw_locks(found.locks())),
+                )
+            })
+        };
+        let found = lease.as_ref().and_then(|it| {
+            it.history
+                .find(cell.epoch().timestamp(), address, cell.kind(), if_new)
+        });
+        let (earlier, stack, locks) = match found {
+            Some(Some(traced)) => traced,
+            None if reporter.is_new(key(0)) => (access_of_cell(cell, address), Vec::new(), None),
+            _ => continue,
+        };
+        report(&mut reporter, current.block, |builder| {
+            let event = builder.event(lease.as_ref().map(|lease| lease.number), stack);
+            let earlier = raw_access(builder, event, earlier, locks);
+            current.race_with(builder, address, earlier)
+        });
+    }
 }
 
-fn lockset_violation(current: &Current, earlier: &Violation) {
+fn lockset_violation(current: &Current, address: usize, earlier: &Violation) {
     // parking_lot's queues have locks of their own, which are not counted as held.
     if current
         .access
@@ -194,7 +205,10 @@ fn lockset_violation(current: &Current, earlier: &Violation) {
         return;
     }
     report_once(
-        [current.hash(), !u64::from(earlier.place.0)],
+        [
+            current.hash(),
+            hash([!u64::from(earlier.place.0), variable_at(address)]),
+        ],
         current.block,
         |builder| {
             let event = builder.event(thread_at(earlier.cell.epoch()), earlier.place.frames());
@@ -204,10 +218,10 @@ fn lockset_violation(current: &Current, earlier: &Violation) {
                 earlier: raw_access(
                     builder,
                     event,
-                    access_of_cell(earlier.cell, current.address),
+                    access_of_cell(earlier.cell, address),
                     Some(locks),
                 ),
-                place: builder.place(current.address as u64),
+                place: builder.place(address as u64),
             }
         },
     );

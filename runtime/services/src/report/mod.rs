@@ -9,6 +9,7 @@ mod reporter;
 mod schedule;
 mod signals;
 mod suppress;
+mod variables;
 mod wanted;
 
 use racewarden_detect::problem::Problem;
@@ -31,20 +32,20 @@ pub use suppress::load as load_suppressions;
 /// Reports a problem from the queue of `thread`.
 pub(crate) fn problem(thread: ThreadNumber, problem: Problem) {
     match problem {
-        Problem::Conflict {
+        Problem::Conflicts {
             access,
-            address,
             block,
-            earlier,
-        } => memory::conflict(
-            memory::Current {
+            opponents,
+        } => {
+            let current = memory::Current {
                 thread,
                 access,
-                address,
                 block,
-            },
-            earlier,
-        ),
+            };
+            opponents
+                .into_iter()
+                .for_each(|opponent| memory::conflict(&current, opponent));
+        }
         Problem::DoubleFree { stack, block } => memory::double_free(thread, &stack, block),
         Problem::Misuse {
             stack,

@@ -8,6 +8,7 @@ use racewarden_sys::lock::Mutex;
 use racewarden_sys::{options, rank};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
+use super::variables::Variables;
 use super::{halt, wanted};
 use crate::sink::SINK;
 use crate::symbols::{self, LargeStack};
@@ -15,11 +16,12 @@ use crate::{hooks, recorder};
 
 pub static REPORTER: Mutex<Reporter, { rank::REPORTER }> = Mutex::new(Reporter::new());
 
-/// Hashes of two stacks. Findings with the same key are the same, whatever the addresses.
+/// Hashes of two stacks, and of the globals that are at stake. Findings with the same key are the same, whatever the addresses.
 pub(super) type Key = [u64; 2];
 
 pub struct Reporter {
     keys: FxHashSet<Key>,
+    variables: Variables,
     pub(super) resolver: Resolver,
     next_id: u64,
     pub(super) stack: LargeStack,
@@ -29,10 +31,16 @@ impl Reporter {
     pub(super) const fn new() -> Self {
         Self {
             keys: FxHashSet::with_hasher(FxBuildHasher),
+            variables: Variables::new(),
             resolver: Resolver::new(),
             next_id: 0,
             stack: LargeStack::unmapped(),
         }
+    }
+
+    /// See [`Variables::at`].
+    pub(super) fn variable_at(&mut self, address: usize) -> Option<std::ops::Range<usize>> {
+        self.variables.at(address, &mut self.stack)
     }
 
     /// Tells whether this is the first finding with the key.

@@ -247,8 +247,21 @@ fn rust_module(pc: usize) -> Option<Module> {
 /// The runtime, C code and what rustc generates, such as `main` and `__rust_try`, need none.
 fn lacks_debug_information(frame: &racewarden_symbolize::Frame) -> bool {
     let is_rust = |name: &str| {
+        // rustup ships the crates that print a backtrace without debug information. They take no lock.
+        const OF_BACKTRACES: [&str; 6] = [
+            "addr2line::",
+            "adler2::",
+            "gimli::",
+            "miniz_oxide::",
+            "object::",
+            "rustc_demangle::",
+        ];
         let path = name.trim_start_matches('<');
-        path.contains("::") && !path.starts_with("racewarden_") && !path.starts_with("__rustc::")
+        let mut words = name.split(['<', '>', ' ', '&', '(', '[', ',']);
+        !words.any(|word| OF_BACKTRACES.iter().any(|it| word.starts_with(it)))
+            && path.contains("::")
+            && !path.starts_with("racewarden_")
+            && !path.starts_with("__rustc::")
     };
     frame.file.is_none()
         && frame.declared_name.is_none()

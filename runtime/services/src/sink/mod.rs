@@ -5,14 +5,14 @@ mod log;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
 use std::sync::{LazyLock, OnceLock};
 
 use racewarden_input::escape::escape;
 use racewarden_report::Finding;
 use racewarden_report::filter::{Disposition, Filtered, FindingFilter};
 use racewarden_report::journal::accepted::{self, Accepted};
-use racewarden_report::journal::{self, Record};
+use racewarden_report::journal::{self, Record, lost};
 use racewarden_report::raw::RawFinding;
 use racewarden_report::suppress::{Rule, Suppressions};
 use racewarden_report::text::{self, Look};
@@ -31,6 +31,8 @@ pub static SINK: Mutex<ReportSink, { rank::REPORT_SINK }> = Mutex::new(ReportSin
     owner: 0,
     folder: None,
     file: None,
+    lost: None,
+    failure: None,
     log: Log::STANDARD_ERROR,
     suppressions: Suppressions::new(),
     own_rules: Vec::new(),
@@ -81,6 +83,9 @@ pub struct ReportSink {
     /// The path of this process's journal. It is opened for each record, as programs close
     /// descriptors that are not theirs.
     file: Option<Vec<u8>>,
+    /// The word that tells the command of a finding that is not in the journal, and why writing that failed.
+    lost: Option<&'static AtomicU64>,
+    failure: Option<Errno>,
     pub log: Log,
     /// The process's own suppressions, and those of the command.
     suppressions: Suppressions,
@@ -97,6 +102,7 @@ impl ReportSink {
     pub(crate) fn start(&mut self, folder: Option<&[u8]>) {
         self.owner = pid();
         self.folder = folder.map(<[u8]>::to_vec);
+        self.lost = self.folder().and_then(map_lost_word);
         self.append(&[]);
     }
 
@@ -173,7 +179,7 @@ impl ReportSink {
                 "cannot write to {folder}: {cause}; this process prints its findings itself, and \
                  exits with {FINDINGS_STATUS} if it has any"
             );
-            self.folder = None;
+            (self.folder, self.failure) = (None, Some(cause));
             self.warn(&message);
         }
         outcome.is_ok()
@@ -182,7 +188,7 @@ impl ReportSink {
     fn try_append(&mut self, folder: &[u8], bytes: &[u8]) -> Result<(), Errno> {
         let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CLOEXEC;
         if let Some(path) = &self.file {
-            return os::write_all(fs::open(&path[..], flags, Mode::empty())?, bytes);
+            return append_within_limit(fs::open(&path[..], flags, Mode::empty())?, bytes);
         }
         // Process ids repeat, and `exec` keeps one.
         let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
@@ -200,8 +206,9 @@ impl ReportSink {
             version: journal::VERSION,
             pid: pid() as u32,
             program: String::from_utf8_lossy(&modules::executable()).into_owned(),
+            lists_modules: true,
         };
-        os::write_all(
+        append_within_limit(
             file,
             &[&started.to_line(), &self.rules_line(), bytes].concat(),
         )
@@ -210,6 +217,30 @@ impl ReportSink {
     /// Tells whether the journal has the record.
     fn journal(&mut self, record: impl FnOnce() -> Record) -> bool {
         self.folder.is_some() && self.append(&record().to_line())
+    }
+
+    /// Journals a record without which the run must not pass, and tells whether the journal has it.
+    fn journal_or_mark_lost(&mut self, record: impl FnOnce() -> Record) -> bool {
+        let is_written = self.journal(record);
+        if let (false, Some(word), Some(cause)) = (is_written, self.lost, self.failure) {
+            word.store(
+                lost::encode(pid() as u32, cause.raw_os_error()),
+                Ordering::Relaxed,
+            );
+        }
+        is_written
+    }
+
+    /// Whether there is a command to tell things to.
+    pub(crate) fn has_journal(&self) -> bool {
+        self.folder.is_some()
+    }
+
+    /// Tells the command of a module with instrumented code.
+    pub(crate) fn instrumented(&mut self, path: &[u8]) {
+        self.journal(|| Record::Instrumented {
+            module: String::from_utf8_lossy(path).into_owned(),
+        });
     }
 
     /// Writes to the log, unless the command will print the same text on the same stream.
@@ -239,21 +270,21 @@ impl ReportSink {
 
     /// Says that the process stops at the step limit of its schedule.
     pub(crate) fn cut_short(&mut self) {
-        if !self.journal(|| Record::CutShort) {
+        if !self.journal_or_mark_lost(|| Record::CutShort) {
             self.warn("the schedule passed its step limit and was cut short");
         }
     }
 
     /// Tells the journal that the process stops unchecked.
     pub(crate) fn give_up(&mut self, message: &str) {
-        self.journal(|| Record::GaveUp {
+        self.journal_or_mark_lost(|| Record::GaveUp {
             message: message.to_owned(),
         });
     }
 
     /// Keeps a finding that has no names yet, in case the process dies while it gets them.
     pub(crate) fn raw(&mut self, id: u64, finding: &RawFinding) {
-        self.journal(|| Record::Raw {
+        self.journal_or_mark_lost(|| Record::Raw {
             id,
             finding: finding.clone(),
         });
@@ -323,4 +354,40 @@ impl ReportSink {
         self.concluded |= self.is_own();
         has_failed()
     }
+}
+
+/// See [`lost`]. The children of a fork share the mapping.
+fn map_lost_word(folder: &Path) -> Option<&'static AtomicU64> {
+    use rustix::mm::{MapFlags, ProtFlags, mmap};
+    let file = fs::open(
+        lost::path(folder),
+        OFlags::RDWR | OFlags::CLOEXEC,
+        Mode::empty(),
+    )
+    .ok()?;
+    let access = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the kernel picks an unused page, which is never unmapped. The file is a word long, and every
+    // process uses that as an atomic.
+    unsafe {
+        mmap(
+            std::ptr::null_mut(),
+            lost::BYTES,
+            access,
+            MapFlags::SHARED,
+            file,
+            0,
+        )
+        .ok()?
+        .cast::<AtomicU64>()
+        .as_ref()
+    }
+}
+
+fn append_within_limit(file: std::os::fd::OwnedFd, bytes: &[u8]) -> Result<(), Errno> {
+    if !os::may_have_size(|| {
+        fs::fstat(&file).map_or(0, |it| it.st_size as u64) + bytes.len() as u64
+    }) {
+        return Err(Errno::FBIG);
+    }
+    os::write_all(file, bytes)
 }

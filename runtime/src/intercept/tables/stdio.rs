@@ -37,8 +37,14 @@ unsafe fn descriptor(stream: Stream) -> c_int {
     if stream.is_null() {
         return -1;
     }
-    // SAFETY: see above.
-    keeping_errno(|| unsafe { libc::fileno(stream.cast_mut().cast()) })
+    // A test may have replaced the function with a mock.
+    static FILENO: racewarden_sys::real::Real = racewarden_sys::real::Real::new("fileno\0");
+    // SAFETY: see above, and that is the function's signature.
+    keeping_errno(|| unsafe {
+        std::mem::transmute::<usize, unsafe extern "C" fn(Stream) -> c_int>(FILENO.address())(
+            stream,
+        )
+    })
 }
 
 /// How many bytes can be added without a flush. That is none if the stream is flushed by lines.

@@ -3,7 +3,7 @@
 //! A freed one keeps its addresses for a while, so that a use after free is caught, and at first
 //! its pages too, so that the next block of its size does not have to fault them in again.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use racewarden_sys::arch::PAGE_BYTES;
@@ -22,6 +22,9 @@ const KEPT_BLOCKS: usize = 256;
 /// How many bytes of freed blocks keep their addresses, besides those in quarantine.
 const KEPT_BYTES: usize = 1 << 30;
 
+/// A block up to this size is never unmapped, but waits for the next of its size. The holes between
+/// many such blocks would each cost a mapping, of which the kernel allows 65,530.
+const NEVER_UNMAPPED_BYTES: usize = 4 << 20;
 /// How many bytes of freed blocks keep their pages.
 const RESIDENT_BYTES: usize = 16 << 20;
 
@@ -35,6 +38,8 @@ pub struct Large {
     freed: VecDeque<Freed>,
     kept_bytes: usize,
     resident_bytes: usize,
+    /// Blocks that have left `freed` and hold zeros, by their capacity.
+    vacant: BTreeMap<usize, Vec<&'static Span>>,
     /// Spans that have no pages.
     spare: Vec<&'static Span>,
 }
@@ -43,6 +48,7 @@ pub static LARGE: Mutex<Large, { rank::LARGE_BLOCKS }> = Mutex::new(Large {
     freed: VecDeque::new(),
     kept_bytes: 0,
     resident_bytes: 0,
+    vacant: BTreeMap::new(),
     spare: Vec::new(),
 });
 
@@ -65,18 +71,34 @@ impl Large {
         let index = self.freed.range(..available).rposition(|freed| {
             let block = freed.span.first();
             block.capacity() == capacity && block.address().is_multiple_of(align)
-        })?;
-        self.remove(index)
+        });
+        index.and_then(|index| self.remove(index)).or_else(|| {
+            let span = self
+                .vacant
+                .get_mut(&capacity)?
+                .pop_if(|span| span.first().address().is_multiple_of(align))?;
+            Some(Freed {
+                span,
+                is_resident: false,
+            })
+        })
     }
 
     fn trim(&mut self) {
         while self.freed.len() > KEPT_BLOCKS
             || self.kept_bytes > KEPT_BYTES && self.freed.len() > QUARANTINED_BLOCKS
         {
-            let Some(Freed { span, .. }) = self.remove(0) else {
+            let Some(Freed { span, is_resident }) = self.remove(0) else {
                 break;
             };
             discard_metadata(span.first().bytes());
+            let bytes = span.first().bytes();
+            // SAFETY: the block is free, and on no list.
+            let discard = || unsafe { pages::discard(bytes.clone()) };
+            if bytes.len() <= NEVER_UNMAPPED_BYTES && (!is_resident || discard()) {
+                self.vacant.entry(bytes.len()).or_default().push(span);
+                continue;
+            }
             trace::forget(span.first().bytes());
             span.vacate();
             // SAFETY: the block is free, and on no list.
