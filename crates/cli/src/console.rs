@@ -36,6 +36,11 @@ pub fn print(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
+/// Prints a warning of one line.
+pub fn warning(message: &str) {
+    print(&format!("racewarden: warning: {}\n", text::escape(message)));
+}
+
 /// Prints an error with its causes.
 pub fn error(error: &anyhow::Error) {
     let message = format!("{error:#}");

@@ -2,6 +2,7 @@
 
 mod alias;
 mod exit;
+mod memory;
 mod console;
 mod judging;
 mod session;
@@ -14,6 +15,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use racewarden_toolchain::cc::Language;
+
+#[doc(hidden)]
+pub use memory::Allocator;
 
 /// Runs `racewarden`.
 pub fn main() -> ExitCode {

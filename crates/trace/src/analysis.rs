@@ -1,6 +1,7 @@
 //! Analyses traces one after another, and merges what they show.
 
 use std::io::Read;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use racewarden_engine::lock_order::Cycles;
 use racewarden_recording::{Event, Note};
@@ -51,15 +52,43 @@ impl Options {
 /// An analysis of any number of traces. Each is a process of its own.
 pub struct Analysis {
     options: Options,
-    findings: Findings,
+    findings: Arc<Mutex<Findings>>,
+    /// The findings that the last trace was the first to have.
+    new: Vec<Finding>,
     stats: Stats,
+}
+
+/// A way to the findings of an analysis that has been stopped in the middle of a trace.
+#[doc(hidden)]
+pub struct PartialResults {
+    findings: Arc<Mutex<Findings>>,
+    stats: Stats,
+}
+
+impl PartialResults {
+    /// The findings that are new in that trace, and all the results. Both are empty if the analysis
+    /// was stopped while it changed them.
+    pub fn take(mut self) -> (Vec<Finding>, Results) {
+        let Ok(mut findings) = self.findings.try_lock() else {
+            return (Vec::new(), Results::empty(Incomplete::Failed));
+        };
+        findings.mark_incomplete(Incomplete::Failed);
+        self.stats.processes += 1;
+        (findings.end_trace(), findings.take_results(self.stats))
+    }
+}
+
+fn lock(findings: &Mutex<Findings>) -> MutexGuard<'_, Findings> {
+    findings.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Analysis {
     /// One that has read nothing yet.
     pub fn new(mut options: Options) -> Self {
+        let findings = Findings::new(std::mem::take(&mut options.rules), options.most_findings);
         Self {
-            findings: Findings::new(std::mem::take(&mut options.rules), options.most_findings),
+            findings: Arc::new(findings.into()),
+            new: Vec::new(),
             options,
             stats: Stats {
                 events: Some(0),
@@ -75,10 +104,10 @@ impl Analysis {
         let mut player = Player {
             replay: Replay::new(self.options.analyses(Analyses::default())),
             options: &self.options,
-            findings: &mut self.findings,
+            findings: &self.findings,
             has_begun: false,
         };
-        player.replay.reports.tells_variables_apart = player.findings.has_rules();
+        player.replay.reports.tells_variables_apart = lock(player.findings).has_rules();
         let mut reading = Reading::default();
         let mut error = reading.run(input, &mut player).err();
         player.replay.finish(&reading.names, error.is_none());
@@ -90,8 +119,8 @@ impl Analysis {
             ..Stats::default()
         });
         if reading.is_truncated && error.is_none() {
-            self.findings.mark_incomplete(Incomplete::Truncated);
-            self.findings.warn(format!(
+            lock(&self.findings).mark_incomplete(Incomplete::Truncated);
+            lock(&self.findings).warn(format!(
                 "{name} is truncated: its writer was stopped, or the file was cut; only its first \
                  {} events were analysed",
                 reading.events
@@ -102,17 +131,27 @@ impl Analysis {
         if error.is_some() {
             self.skip();
         }
-        (self.findings.end_trace(), error)
+        self.new = lock(&self.findings).end_trace();
+        (&self.new, error)
+    }
+
+    /// For the case that the next [`add`](Self::add) never returns.
+    #[doc(hidden)]
+    pub fn partial_results(&self) -> PartialResults {
+        PartialResults {
+            findings: Arc::clone(&self.findings),
+            stats: self.stats.clone(),
+        }
     }
 
     /// Records that a trace could not be read.
     pub fn skip(&mut self) {
-        self.findings.mark_incomplete(Incomplete::Failed);
+        lock(&self.findings).mark_incomplete(Incomplete::Failed);
     }
 
     /// The results of all the traces.
     pub fn finish(self) -> Results {
-        self.findings.into_results(self.stats)
+        lock(&self.findings).take_results(self.stats)
     }
 }
 
@@ -120,7 +159,7 @@ impl Analysis {
 struct Player<'a> {
     replay: Replay,
     options: &'a Options,
-    findings: &'a mut Findings,
+    findings: &'a Mutex<Findings>,
     has_begun: bool,
 }
 
@@ -128,7 +167,7 @@ impl Player<'_> {
     fn gather(&mut self, names: &Names) {
         let reports = &mut self.replay.reports;
         for (kind, raw) in reports.problems.drain(..) {
-            if self.findings.is_full(kind) {
+            if lock(self.findings).is_full(kind) {
                 reports.unwanted.push(kind);
                 reports.unwanted.sort_unstable();
                 reports.unwanted.dedup();
@@ -137,10 +176,10 @@ impl Player<'_> {
             let mut finding = naming::resolve(&raw, &mut { names });
             let is_named = (finding.place.as_ref()).is_some_and(|it| NAMED.contains(&it.address));
             finding.access_size = finding.access_size.filter(|_| !is_named);
-            self.findings.add(finding);
+            lock(self.findings).add(finding);
         }
         for warning in self.replay.take_warnings() {
-            self.findings.warn(warning.into());
+            lock(self.findings).warn(warning.into());
         }
     }
 }
@@ -174,8 +213,8 @@ impl Consumer for Player<'_> {
                 }));
             }
             Note::Suppressions { rules } => {
-                self.findings.suppress(rules);
-                self.replay.reports.tells_variables_apart = self.findings.has_rules();
+                lock(self.findings).suppress(rules);
+                self.replay.reports.tells_variables_apart = lock(self.findings).has_rules();
             }
             Note::Finding { finding } => {
                 // A deadlock takes the place of the inversion that it was, which must be there first.
@@ -183,9 +222,9 @@ impl Consumer for Player<'_> {
                     self.replay.search_lock_order(names);
                     self.gather(names);
                 }
-                self.findings.add(*finding);
+                lock(self.findings).add(*finding);
             }
-            Note::Warning { message } => self.findings.warn(message),
+            Note::Warning { message } => lock(self.findings).warn(message),
             _ => {}
         }
         Ok(())

@@ -13,8 +13,6 @@ pub(crate) struct Findings {
     /// How many of each kind a trace may have.
     most: usize,
     trace: CurrentTrace,
-    /// The findings that the last trace to end was the first to have.
-    new_in_last_trace: Vec<Finding>,
 }
 
 /// What belongs to the trace that is being read. A trace counts as one process.
@@ -32,7 +30,6 @@ impl Findings {
             collector,
             most,
             trace: CurrentTrace::default(),
-            new_in_last_trace: Vec::new(),
         }
     }
 
@@ -84,13 +81,12 @@ impl Findings {
     }
 
     /// Ends a trace, and gives the findings that no earlier one had.
-    pub(crate) fn end_trace(&mut self) -> &[Finding] {
+    pub(crate) fn end_trace(&mut self) -> Vec<Finding> {
         self.trace = CurrentTrace::default();
-        self.new_in_last_trace = self.collector.take_new();
-        &self.new_in_last_trace
+        self.collector.take_new()
     }
 
-    pub(crate) fn into_results(self, stats: Stats) -> Results {
-        self.collector.into_results(stats)
+    pub(crate) fn take_results(&mut self, stats: Stats) -> Results {
+        std::mem::take(&mut self.collector).into_results(stats)
     }
 }

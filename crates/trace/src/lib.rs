@@ -20,6 +20,8 @@ mod findings;
 mod analysis;
 mod convert;
 
+#[doc(hidden)]
+pub use analysis::PartialResults;
 pub use analysis::{Analysis, Options};
 pub use convert::{Converted, convert};
 pub use error::Error;

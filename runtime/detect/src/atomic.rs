@@ -87,6 +87,13 @@ fn step_of_load(
     object
 }
 
+/// The step of a load that is over, without its access: the memory may be gone by now.
+pub fn observe(thread: &mut Thread, address: usize, order: LoadOrder) {
+    if let Some(mut object) = objects::existing(address) {
+        sync::step(thread, &mut object, address, AtomicStep::Load(order), false);
+    }
+}
+
 /// What the latest store to `address` has released.
 pub fn releases(thread: &mut Thread, address: usize) -> Releases {
     objects::lock(&mut thread.caches, address).releases()

@@ -101,3 +101,8 @@ pub fn modify(
     }
     has_written
 }
+
+/// Comes before a `fetch_max` or `fetch_min`, which the program then performs itself.
+pub fn before_min_or_max(thread: &mut Thread, pc: usize, address: usize) {
+    thread.min_max.before(&mut thread.detector, pc, address);
+}

@@ -23,6 +23,7 @@ pub mod deferred;
 pub mod wait;
 /// Recognises Rust's locks.
 pub mod rust_locks;
+mod min_max;
 /// A thread's whole state.
 pub mod state;
 /// The threads that exist.

@@ -10,6 +10,7 @@ use racewarden_engine::LockMode;
 use racewarden_store::stacks::StackId;
 use racewarden_sys::arch::tls;
 
+use crate::min_max::MinMax;
 use crate::rust_locks::RustLocks;
 use crate::wait::WaitSlot;
 
@@ -26,6 +27,7 @@ pub struct ThreadInfo {
 pub struct Thread {
     pub(crate) detector: Detector,
     pub(crate) rust_locks: RustLocks,
+    pub(crate) min_max: MinMax,
     pub(crate) info: Arc<ThreadInfo>,
     /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
     pub handling: c_int,
@@ -51,6 +53,7 @@ impl Thread {
         let thread = Self {
             detector,
             rust_locks: RustLocks::default(),
+            min_max: MinMax::default(),
             info,
             handling: 0,
             awaited_lock: None,

@@ -297,6 +297,13 @@ atomic_hooks!(bits32, 32, AtomicU32, u32);
 atomic_hooks!(bits64, 64, AtomicU64, u64);
 atomic_hooks!(bits128, 128, AtomicU128, u128);
 
+// The pass that calls this names it.
+hook_stub!("__tsan_store", before_min_or_max);
+extern "C" fn before_min_or_max(address: usize) {
+    let pc = site().pc;
+    entry::with(|thread| atomics::before_min_or_max(thread, pc, address));
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn __tsan_atomic_thread_fence(code: c_int) {
     if explore::is_on() {

@@ -18,12 +18,16 @@ pub enum Pending {
     Signals = 8,
     /// Asynchronous cancellation is to be enabled again.
     Cancellation = 16,
-    /// The slow path of a Rust lock is running, and its return must be noticed. Unlike the others,
-    /// this is tested on the way into the runtime.
+    /// The slow path of a Rust lock is running, and its return must be noticed.
     LockAttempt = 32,
+    /// An atomic instruction has run since its hook returned, and its acquire is due.
+    Load = 64,
 }
 
 impl Pending {
+    /// The work that is done on the way into the runtime, and not on the way out.
+    const ON_ENTRY: usize = Self::LockAttempt as usize | Self::Load as usize;
+
     #[inline(always)]
     pub fn set(self) {
         tls::pending::set_bits(self as usize);
@@ -58,6 +62,12 @@ impl Pending {
     /// Whether there is work to do on the way out of the runtime.
     #[inline(always)]
     pub fn any_on_exit() -> bool {
-        tls::pending::get() & !(Self::LockAttempt as usize) != 0
+        tls::pending::get() & !Self::ON_ENTRY != 0
+    }
+
+    /// Whether there is work to do on the way in.
+    #[inline(always)]
+    pub fn any_on_entry() -> bool {
+        tls::pending::get() & Self::ON_ENTRY != 0
     }
 }

@@ -19,9 +19,10 @@ pub enum Warning {
     SystemCallHooks,
     HighDescriptor,
     DeepBind,
+    UnknownOrder,
 }
 
-const MESSAGES: [&str; 13] = [
+const MESSAGES: [&str; 14] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
@@ -43,6 +44,8 @@ const MESSAGES: [&str; 13] = [
     "a library is loaded with RTLD_DEEPBIND, so its calls of the C library pass Racewarden by: its \
      locks and threads are not seen, and it aborts if it frees a block that it did not allocate itself; \
      leave that flag out in checked builds",
+    "debug information does not tell the order of a `fetch_max` or `fetch_min`, so it counts as SeqCst; \
+     a race that a weaker order allows is missed",
 ];
 
 static RAISED: AtomicU32 = AtomicU32::new(0);

@@ -170,3 +170,18 @@ fn a_second_detector_is_refused() {
         .exits(2)
         .says("ThreadSanitizer's runtime");
 }
+
+#[test]
+fn an_analysis_that_runs_out_of_memory_keeps_its_findings() {
+    let sandbox = Sandbox::default();
+    let race = r"T0|fork(T1)|1\nT0|w(X)|2\nT1|w(X)|3\n";
+    let trace = format!(r#"BEGIN {{ printf "{race}"; for (;;) printf "T0|w(V%d)|4\n", i++ }}"#);
+    let analyze = "racewarden analyze --json results.json -";
+    let outcome = sandbox.sh(&format!("awk '{trace}' | (ulimit -v 120000; {analyze})"));
+    outcome
+        .exits(2)
+        .says("standard input: out of memory")
+        .says("data-race");
+    assert_eq!(sandbox.results().kinds(), ["data-race"]);
+    assert_eq!(sandbox.results().0["complete"], false);
+}

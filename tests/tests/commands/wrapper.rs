@@ -214,6 +214,22 @@ fn vectors_hide_no_access() {
 }
 
 #[test]
+fn wide_vectors_are_checked_or_warned_of() {
+    for compiler in compilers() {
+        let sandbox = Sandbox::new(compiler);
+        let source =
+            "#include <immintrin.h>\nvoid copy(__m256i *to, __m256i *from) { *to = *from; }\n";
+        sandbox.write("wide.c", source);
+        let outcome = sandbox
+            .sh("racewarden cc -O1 -mavx2 -Werror -c wide.c; nm wide.o")
+            .ok();
+        let is_checked = outcome.stdout.contains("__tsan_write_range");
+        let is_warned_of = outcome.stderr.contains("warning: wide.c:2: clang does not");
+        assert_ne!(is_checked, is_warned_of, "{outcome}");
+    }
+}
+
+#[test]
 fn thread_sanitizers_own_runtime_is_never_linked() {
     let sandbox = Sandbox::default();
     for flags in [

@@ -12,7 +12,7 @@ use racewarden_trace::{Analysis, limits};
 
 use crate::session::{self, LockOrder, results_file};
 use crate::traces::Source;
-use crate::{console, exit, judging};
+use crate::{console, exit, judging, memory};
 
 pub const HELP: &str = "\
 Formats, told from the content, and also under gzip:
@@ -21,7 +21,7 @@ Formats, told from the content, and also under gzip:
 Exit codes:
   0   checked to the end, and nothing that fails
   66  at least one finding that fails
-  2   bad usage, a bad record or an empty trace; or a truncated one with no such finding
+  2   bad usage, a bad record, an empty trace or too little memory; or a truncated one with no such finding
 
 Examples:
   racewarden run --trace app.trace -- ./app && racewarden analyze --lockset app.trace*
@@ -59,20 +59,25 @@ pub fn execute(args: &Args) -> Result<ExitCode> {
         crate::traces::spare(&args.traces, path)?;
         results_file::reserve(path)?;
     }
-    let (mut results, policy) = analyse(args).unwrap_or_else(|error| {
+    let (results, policy) = analyse(args).unwrap_or_else(|error| {
         console::error(&error);
         (Results::empty(Incomplete::Failed), Policy::default())
     });
+    conclude(results, &policy, args.json.as_deref()).map(ExitCode::from)
+}
+
+/// Prints the summary, writes the results file, and gives the exit code.
+fn conclude(mut results: Results, policy: &Policy, json: Option<&Path>) -> Result<u8> {
     let has_events = results.stats.processes > 0;
-    let verdict = session::conclude(&mut results, &policy, has_events);
-    if let Some(path) = &args.json {
+    let verdict = session::conclude(&mut results, policy, has_events);
+    if let Some(path) = json {
         results_file::write(path, &results)?;
     }
     let status = results.complete.then(ExitStatus::default);
-    Ok(ExitCode::from(match results.incomplete {
+    Ok(match results.incomplete {
         Some(Incomplete::Failed) => exit::UNUSABLE,
         _ => exit::of_run(&results, &verdict, status),
-    }))
+    })
 }
 
 fn analyse(args: &Args) -> Result<(Results, Policy)> {
@@ -88,7 +93,7 @@ fn analyse(args: &Args) -> Result<(Results, Policy)> {
         most_findings: args.max_findings.get(),
     });
     for path in &args.traces {
-        if let Err(error) = add(&mut analysis, path, &policy) {
+        if let Err(error) = add(&mut analysis, path, &policy, args.json.clone()) {
             console::error(&error);
             analysis.skip();
         }
@@ -96,10 +101,25 @@ fn analyse(args: &Args) -> Result<(Results, Policy)> {
     Ok((analysis.finish(), policy))
 }
 
-fn add(analysis: &mut Analysis, path: &Path, policy: &Policy) -> Result<()> {
+fn add(analysis: &mut Analysis, path: &Path, policy: &Policy, json: Option<PathBuf>) -> Result<()> {
     let mut source = Source::open(path)?;
     let name = source.name.clone();
-    let (findings, error) = analysis.add(&name, &mut source);
+    let (partial, message) = (
+        analysis.partial_results(),
+        anyhow!("{name}: out of memory, so the rest was not analysed"),
+    );
+    let own_policy = policy.clone();
+    let last_step = move || {
+        let (new, results) = partial.take();
+        session::show(&new, &own_policy);
+        console::error(&message);
+        if let Err(error) = conclude(results, &own_policy, json.as_deref()) {
+            console::error(&error);
+        }
+        exit::UNUSABLE
+    };
+    let (findings, error) =
+        memory::guarded(Box::new(last_step), || analysis.add(&name, &mut source));
     // This takes the progress bar away.
     drop(source);
     session::show(findings, policy);

@@ -30,7 +30,7 @@ pub struct Args {
 
 /// Becomes the compiler, and so returns only an error.
 pub fn execute(language: Language, args: Vec<OsString>) -> Result<ExitCode> {
-    let mut compiler = cc::command(language, args)?;
+    let mut compiler = cc::command_that_warns(language, args, &mut crate::console::warning)?;
     Err(compiler.exec()).with_context(|| {
         format!(
             "cannot run the compiler `{}`",

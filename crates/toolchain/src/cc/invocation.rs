@@ -6,7 +6,7 @@ mod sanitizers;
 mod tests;
 
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
@@ -62,6 +62,8 @@ pub struct Invocation {
     pub product: Product,
     /// Whether an input is C or C++.
     pub has_source: bool,
+    /// The inputs that are known to be.
+    pub sources: Vec<PathBuf>,
     /// Whether the user chose how much debug information to emit.
     pub has_debug_level: bool,
     /// Whether the user asked for a sanitizer that can run beside Racewarden.
@@ -85,6 +87,7 @@ pub struct Invocation {
 struct Parser {
     products: Vec<Product>,
     inputs: Vec<Input>,
+    sources: Vec<PathBuf>,
     /// The kind of input that the latest `-x` chose.
     language: Option<Input>,
     static_flag: Option<String>,
@@ -150,6 +153,7 @@ impl Invocation {
         Ok(Self {
             product,
             has_source: parser.inputs.iter().any(is_source),
+            sources: parser.sources,
             has_debug_level: parser.has_debug_level,
             has_other_sanitizer: sanitizers.has_other(),
             omits_libc: parser.omits_libc,
@@ -191,6 +195,9 @@ impl Parser {
                     _ => Input::Unknown,
                 }),
         );
+        if self.inputs.last() == Some(&Input::Source) {
+            self.sources.push(path.into());
+        }
     }
 
     fn option_with_value(&mut self, option: &str, value: &str) {

@@ -9,6 +9,7 @@ mod compiler;
 mod flags;
 mod invocation;
 mod response;
+mod wide_vectors;
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -24,6 +25,16 @@ use crate::runtime::Runtime;
 
 /// The compiler's command for `args`, with instrumentation and the runtime added.
 pub fn command(language: Language, args: Vec<OsString>) -> Result<Command> {
+    command_that_warns(language, args, &mut |_| {})
+}
+
+/// The same, after giving `warn` a message for each thing that the compiler will leave unchecked.
+#[doc(hidden)]
+pub fn command_that_warns(
+    language: Language,
+    args: Vec<OsString>,
+    warn: &mut dyn FnMut(&str),
+) -> Result<Command> {
     let compiler = Compiler::find(language)?;
     let mut command = compiler.command();
     if compiler.is_below_wrapper() {
@@ -32,6 +43,13 @@ pub fn command(language: Language, args: Vec<OsString>) -> Result<Command> {
     }
     let expanded = response::expand([compiler.options(), &args].concat())?;
     let invocation = Invocation::parse(expanded.args)?;
+    if invocation.may_generate_code()
+        && invocation.product != Product::Text
+        && compiler.family()? == Family::Clang
+    {
+        let sources = invocation.sources.iter();
+        (sources.filter_map(|source| wide_vectors::warning(source))).for_each(|it| warn(&it));
+    }
     let is_executable = invocation.product == Product::Executable;
     let runtime = is_executable.then(Runtime::unpack).transpose()?;
     let mut args = (runtime.as_ref()).map_or_else(Vec::new, Runtime::leading_link_args);

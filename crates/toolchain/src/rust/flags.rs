@@ -25,10 +25,9 @@ pub const CRATE_SWITCHES: [&str; 2] = [
 pub fn instrumentation(invocation: &Invocation, sysroot: &Path) -> Vec<OsString> {
     let mut flags = vec!["--sysroot".into(), sysroot.into()];
     if !invocation.has_thread_pass {
-        let passes = Passes::of_sysroot(sysroot);
-        flags.push(format!("-Cpasses={}", passes.pipeline()).into());
-        let options = passes.options().into_iter();
-        let options = options.chain(vectorizer::LLVM_OPTIONS.map(Into::into));
+        let (pipeline, options) = Passes::of_sysroot(sysroot).for_crates();
+        flags.push(format!("-Cpasses={pipeline}").into());
+        let options = (options.into_iter()).chain(vectorizer::LLVM_OPTIONS.map(Into::into));
         flags.extend(options.map(|option| format!("-Cllvm-args={option}").into()));
     }
     if invocation.may_use_avx {

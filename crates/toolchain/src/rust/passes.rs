@@ -17,6 +17,18 @@ const SCALARIZER_PARAMETERS_LLVM: u32 = 20;
 /// from adding loads that the source does not make.
 const SANITIZE_EVERY_FUNCTION: &str = "-force-attribute=sanitize_thread";
 
+/// The ThreadSanitizer pass leaves `fetch_max` and `fetch_min` as instructions. With these options the
+/// memory profiler's pass, run after it, calls `__tsan_store` before each and does nothing else.
+/// `dce` drops its load of the address of its own shadow.
+const MIN_MAX_PASSES: &str = "function(memprof,dce)";
+const MIN_MAX_OPTIONS: [&str; 5] = [
+    "-memprof-use-callbacks",
+    "-memprof-instrument-reads=0",
+    "-memprof-instrument-writes=0",
+    "-memprof-instrument-stack",
+    "-memprof-memory-access-callback-prefix=__tsan_",
+];
+
 /// The passes for one version of LLVM.
 ///
 /// The ThreadSanitizer pass leaves out an access that is wider than 16 bytes, so the scalarizer
@@ -57,7 +69,14 @@ impl Passes {
         format!("forceattrs,function(scalarizer{parameters}),tsan-module,function(tsan)")
     }
 
-    /// LLVM's options for them.
+    /// The passes and options for the user's crates. The standard library has no `fetch_max` of its
+    /// own, and some atomics there must stay without a hook.
+    pub fn for_crates(self) -> (String, Vec<String>) {
+        let options = [self.options(), MIN_MAX_OPTIONS.map(Into::into).into()].concat();
+        (format!("{},{MIN_MAX_PASSES}", self.pipeline()), options)
+    }
+
+    /// LLVM's options for the [`pipeline`](Self::pipeline).
     pub fn options(self) -> Vec<String> {
         let mut options = vec![SANITIZE_EVERY_FUNCTION.into()];
         if self.llvm < SCALARIZER_PARAMETERS_LLVM {

@@ -104,16 +104,20 @@ extern "C" fn finish_pending() {
     }
 }
 
+#[cold]
+#[inline(never)]
+fn finish_on_entry(thread: &mut Thread) {
+    if Pending::Load.take() {
+        thread.min_max.finish(&mut thread.detector);
+    }
+    thread.rust_locks.finish_attempt(&mut thread.detector);
+}
+
 #[inline(always)]
 pub(crate) fn enter() -> Option<Entered> {
     let mut entered = Entered::new(Fast::current().or_else(arrival::adopt)?)?;
-    if Pending::LockAttempt.is_set() {
-        let Thread {
-            detector,
-            rust_locks,
-            ..
-        } = entered.thread();
-        rust_locks.finish_attempt(detector);
+    if Pending::any_on_entry() {
+        finish_on_entry(entered.thread());
     }
     Some(entered)
 }

@@ -35,7 +35,8 @@ pub struct RustLocks {
     /// The part of the catalogue that the thread has used lately.
     frames: Cache<usize, Frames, { 1 << 14 }>,
     attempt: Option<Attempt>,
-    /// The condition variable of the latest wait, and that wait's frame.
+    /// The condition variable of a wait, and that wait's frame, until its mutex is taken again. The
+    /// frame may last longer, since a wait can be inlined, as in `Barrier::wait`.
     waiting: Option<(usize, CallMark)>,
 }
 
@@ -147,6 +148,7 @@ impl RustLocks {
             _ => return,
         };
         self.set_attempt(None);
+        self.waiting = None;
         let site = lock_site(thread, pc, address);
         took(thread, site, request);
     }
@@ -179,6 +181,7 @@ impl RustLocks {
             // The first operation of a slow path is on the lock's own address.
             (Role::Lock(mode), Some(frame)) if self.attempt.is_none_or(|it| it.frame != frame) => {
                 let (site, request) = (lock_site(thread, pc, address), request(call, mode, true));
+                self.waiting = None;
                 self.set_attempt(Some(Attempt {
                     site,
                     request,
@@ -248,14 +251,13 @@ impl RustLocks {
     }
 
     /// Notes the lock of a slow path, if that has returned.
-    #[cold]
-    #[inline(never)]
     pub(crate) fn finish_attempt(&mut self, thread: &mut Thread) {
         if let Some(attempt) = self
             .attempt
             .filter(|it| !thread.fast().calls().is_in(it.frame))
         {
             self.set_attempt(None);
+            self.waiting = None;
             took(thread, attempt.site, attempt.request);
         }
     }

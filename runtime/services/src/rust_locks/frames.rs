@@ -268,12 +268,20 @@ fn lacks_debug_information(frame: &racewarden_symbolize::Frame) -> bool {
         && frame.function.as_deref().is_none_or(is_rust)
 }
 
-fn read_debug_information(module: &Module, pc: usize) -> Frames {
+fn source_frames_in(module: &Module, pc: usize) -> Vec<racewarden_symbolize::Frame> {
     let mut frames = Vec::new();
-    {
-        let (symbolizer, stack) = &mut *SYMBOLIZER.lock();
-        stack.run(|| frames = symbolizer.code(module, pc as u64 - 1).frames);
-    }
+    let (symbolizer, stack) = &mut *SYMBOLIZER.lock();
+    stack.run(|| frames = symbolizer.code(module, pc as u64 - 1).frames);
+    frames
+}
+
+/// The innermost function at the return address `pc`, if that is in Rust code.
+pub fn innermost(pc: usize) -> Option<racewarden_symbolize::Frame> {
+    source_frames_in(&rust_module(pc)?, pc).into_iter().next()
+}
+
+fn read_debug_information(module: &Module, pc: usize) -> Frames {
+    let frames = source_frames_in(module, pc);
     if frames.iter().all(lacks_debug_information) {
         Warning::RustWithoutDebugInformation.raise();
     }
