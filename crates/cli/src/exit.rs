@@ -21,7 +21,12 @@ pub fn of_run(results: &Results, verdict: &Verdict, status: Option<ExitStatus>) 
         || verdict.hides_deadlock
         || matches!(
             results.incomplete,
-            Some(Incomplete::Failed | Incomplete::Deadlocked | Incomplete::CutShort)
+            Some(
+                Incomplete::Failed
+                    | Incomplete::Deadlocked
+                    | Incomplete::CutShort
+                    | Incomplete::NothingChecked
+            )
         );
     match status {
         _ if verdict.failing > 0 => FINDINGS,

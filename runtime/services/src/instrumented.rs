@@ -11,9 +11,26 @@ use racewarden_sys::{imports, modules};
 use crate::recorder;
 use crate::sink::SINK;
 
+static HAS_MET_ANY: AtomicBool = AtomicBool::new(false);
+
+/// An access hook has been called. Code that calls the hooks by hand has no such constructor.
+#[inline(always)]
+pub fn hook_ran() {
+    #[cold]
+    fn first() {
+        if !HAS_MET_ANY.swap(true, Ordering::Relaxed) && SINK.lock().has_journal() {
+            with_signals_blocked(|| SINK.lock().instrumented(&modules::executable()));
+        }
+    }
+    if !HAS_MET_ANY.load(Ordering::Relaxed) {
+        first();
+    }
+}
+
 /// A constructor has called `__tsan_init`, which returns to `pc`. If that was a tail call, `pc` lies in
 /// what runs the constructors: the loader for a library, and the C library for the executable.
 pub fn constructor_ran(thread: &mut Thread, pc: usize) {
+    HAS_MET_ANY.store(true, Ordering::Relaxed);
     static HAS_TOLD_OF_EXECUTABLE: AtomicBool = AtomicBool::new(false);
     let is_executable = !modules::is_in_loader(pc)
         && (modules::is_in_c_library(pc) || modules::is_in_executable(pc));

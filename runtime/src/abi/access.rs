@@ -94,7 +94,10 @@ extern "C" fn halves<const WRITE: bool, const SIZE: usize>(address: usize, pc: u
 extern "C" fn general<const WRITE: bool, const SIZE: usize>(address: usize, pc: usize) {
     entry::with(
         #[inline(always)]
-        |thread| access::sized::<WRITE, SIZE>(thread, address, pc),
+        |thread| {
+            racewarden_services::instrumented::hook_ran();
+            access::sized::<WRITE, SIZE>(thread, address, pc);
+        },
     );
 }
 

@@ -60,7 +60,7 @@ impl<C: Sync> AddressMap<C> {
 
     #[cold]
     fn fill(entry: &AtomicPtr<C>) -> &C {
-        let Some(start) = pages::reserve(Self::BYTES, PAGE_BYTES) else {
+        let Some(start) = pages::reserve_apart(Self::BYTES) else {
             fatal(
                 "cannot reserve shadow memory: Racewarden needs 6 GiB of address space for each GiB \
                  that the program touches, about 40 GiB for a small one. Raise `ulimit -v`, and do not \

@@ -1,18 +1,18 @@
 //! Anonymous mappings.
 
 use std::ops::Range;
-use std::ptr::null_mut;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::arch::PAGE_BYTES;
 
-fn map_with(len: usize, align: usize, flags: MapFlags) -> Option<usize> {
+fn map_with(hint: usize, len: usize, align: usize, flags: MapFlags) -> Option<usize> {
     let padded = len.checked_add(align.max(PAGE_BYTES) - PAGE_BYTES)?;
     let access = ProtFlags::READ | ProtFlags::WRITE;
-    // SAFETY: the kernel picks an unused address.
+    // SAFETY: the kernel picks an unused address, whatever the hint.
     let mapping =
-        unsafe { mm::mmap_anonymous(null_mut(), padded, access, MapFlags::PRIVATE | flags) };
+        unsafe { mm::mmap_anonymous(hint as _, padded, access, MapFlags::PRIVATE | flags) };
     let base = mapping.ok()? as usize;
     let start = base.next_multiple_of(align);
     // SAFETY: both ends belong to the new mapping, and nothing uses them.
@@ -25,12 +25,24 @@ fn map_with(len: usize, align: usize, flags: MapFlags) -> Option<usize> {
 
 /// Maps `len` bytes of zeros, a whole number of pages, at a multiple of `align`.
 pub fn map(len: usize, align: usize) -> Option<usize> {
-    map_with(len, align, MapFlags::empty())
+    map_with(0, len, align, MapFlags::empty())
 }
 
 /// Like [`map`], for memory of which little will be used. It stays out of core dumps.
 pub fn reserve(len: usize, align: usize) -> Option<usize> {
-    let start = map_with(len, align, MapFlags::NORESERVE)?;
+    reserve_at(0, len, align)
+}
+
+/// Like [`reserve`], and if there is room, far from where the kernel puts the program's mappings. Among
+/// those, the shadow of one would push the next into a GiB of its own, which then needs a shadow too.
+pub fn reserve_apart(len: usize) -> Option<usize> {
+    /// Above any address of an executable, and below those at which the kernel starts to map.
+    static NEXT: AtomicUsize = AtomicUsize::new(0x68ab_0000_0000);
+    reserve_at(NEXT.fetch_add(len, Ordering::Relaxed), len, PAGE_BYTES)
+}
+
+fn reserve_at(hint: usize, len: usize, align: usize) -> Option<usize> {
+    let start = map_with(hint, len, align, MapFlags::NORESERVE)?;
     for advice in [Advice::LinuxDontDump, Advice::LinuxNoHugepage] {
         // SAFETY: neither advice changes the contents, and both may fail harmlessly.
         let _ = unsafe { mm::madvise(start as *mut _, len, advice) };
