@@ -1,7 +1,8 @@
 //! Whether a rule covers a finding.
 
+use super::names::names_of_frame;
 use super::rule::{Rule, Type};
-use crate::{Finding, Kind, MatchedNames};
+use crate::{Finding, Frame, Kind, MatchedNames};
 
 impl Rule {
     /// Whether it is a `called_from_lib` rule.
@@ -17,6 +18,13 @@ impl Rule {
     /// Whether the rule suppresses `finding`.
     pub fn covers(&self, finding: &Finding) -> bool {
         self.covers_names(finding.kind, &MatchedNames::of(finding))
+    }
+
+    /// Whether the rule suppresses every data race that has `frame` in one of its stacks.
+    #[doc(hidden)]
+    pub fn covers_races_in(&self, frame: &Frame, is_innermost: bool) -> bool {
+        (self.applies_to == Type::Race || self.applies_to == Type::RaceTop && is_innermost)
+            && names_of_frame(frame).any(|name| matches(&self.pattern, &name))
     }
 
     /// Whether the rule suppresses every finding of this kind that has these names.

@@ -37,7 +37,7 @@ impl MatchedNames {
     }
 }
 
-fn names_of_frame(frame: &Frame) -> impl Iterator<Item = String> {
+pub(super) fn names_of_frame(frame: &Frame) -> impl Iterator<Item = String> {
     let functions = frame.function.iter().chain(&frame.signature);
     let paths = frame.file.iter().chain(&frame.module);
     functions.flat_map(|it| spellings(it)).chain(paths.cloned())

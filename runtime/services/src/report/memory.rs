@@ -154,9 +154,12 @@ pub(crate) fn failed_allocation(thread: &Thread, site: Site, cause: &str) -> ! {
 
 /// Reports each earlier access that the cell stands for, once for each global.
 fn races(current: &Current, race: &Race) {
+    let (mut reporter, stack) = (REPORTER.lock(), &current.access.stack);
+    if reporter.suppressed.drops(stack, stack.iter().copied()) {
+        return;
+    }
     let (now, cell, mut next) = (current.hash(), race.earlier, 0);
     let lease = registry::lease_at(cell.epoch());
-    let mut reporter = REPORTER.lock();
     while let Some(address) = race.first_from(next) {
         let variable = current
             .block
@@ -168,7 +171,8 @@ fn races(current: &Current, race: &Race) {
         next = end;
         let if_new = |found: Found<'_>| {
             next = end.min(found.access().address + found.access().size);
-            let is_new = reporter.is_new(key(hash(found.stack())));
+            let is_new = !reporter.suppressed.drops(stack, found.stack())
+                && reporter.is_new(key(hash(found.stack())));
             is_new.then(|| {
                 (
                     found.access(),

@@ -9,6 +9,7 @@ mod reporter;
 mod schedule;
 mod signals;
 mod suppress;
+mod suppressed;
 mod variables;
 mod wanted;
 

@@ -8,6 +8,7 @@ use racewarden_sys::lock::Mutex;
 use racewarden_sys::{options, rank};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
+use super::suppressed::Suppressed;
 use super::variables::Variables;
 use super::{halt, wanted};
 use crate::sink::SINK;
@@ -22,6 +23,7 @@ pub(super) type Key = [u64; 2];
 pub struct Reporter {
     keys: FxHashSet<Key>,
     variables: Variables,
+    pub(super) suppressed: Suppressed,
     pub(super) resolver: Resolver,
     next_id: u64,
     pub(super) stack: LargeStack,
@@ -32,6 +34,7 @@ impl Reporter {
         Self {
             keys: FxHashSet::with_hasher(FxBuildHasher),
             variables: Variables::new(),
+            suppressed: Suppressed::new(),
             resolver: Resolver::new(),
             next_id: 0,
             stack: LargeStack::unmapped(),
@@ -88,6 +91,16 @@ impl Reporter {
             if SINK.lock().resolved(id, &finding) {
                 hooks::reported(&raw, &finding);
                 act_on_finding();
+            } else if let Problem::DataRace {
+                access, earlier, ..
+            } = &raw.problem
+                && { SINK.lock().rules().any(|rule| rule.covers(&finding)) }
+            {
+                for stack in [&access.event.stack, &earlier.event.stack] {
+                    (self.suppressed).learn(stack, &finding, |pc| {
+                        self.resolver.frames(&raw.modules, &[pc])
+                    });
+                }
             }
         });
     }
