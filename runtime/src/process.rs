@@ -37,7 +37,9 @@ unsafe extern "C" {
 
 unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
     real::note_libraries();
-    arch::runs::choose();
+    if let Some(avx2) = arch::lanes::Avx2::detect() {
+        shadow::use_avx2(avx2);
+    }
     modules::find_c_library();
     shadow::constants::declare(modules::read_only_pages());
     // SAFETY: the loader passes the environment; the C library does not have it yet.

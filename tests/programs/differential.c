@@ -464,7 +464,10 @@ static void *run_thread(void *thread) {
   }
 }
 
+void __tsan_init(void);
+
 int main(void) {
+  __tsan_init();
   stay_on_this_processor();
   read_program();
   threads[0].may_run = 1;

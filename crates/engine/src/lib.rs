@@ -93,6 +93,8 @@ pub use ids::IdPool;
 pub use lock::{Lock, LockMode};
 pub use order::{LoadOrder, Order, StoreOrder};
 pub use sync_clock::SyncClock;
+#[doc(hidden)]
+pub use thread::LAST_TIMESTAMP;
 pub use thread::ThreadClocks;
 pub use time::{ThreadId, VectorClock};
 

@@ -9,8 +9,9 @@ use crate::sync_clock::{Snapshot, SyncClock};
 use crate::time::{Epoch, Timestamp, VectorClock};
 
 /// A thread changes its id on reaching this timestamp, which leaves room for the releases of any one
-/// operation in between.
-pub(crate) const LAST_TIMESTAMP: Timestamp = Timestamp(u32::MAX - 256);
+/// operation in between. It leaves three bits of a timestamp to whoever stores it.
+#[doc(hidden)]
+pub const LAST_TIMESTAMP: Timestamp = Timestamp((1 << 29) - 256);
 
 /// What happens before a thread's next step, and what its fences hold.
 #[derive(Clone, Debug)]

@@ -5,7 +5,7 @@
 use racewarden_engine::time::Epoch;
 use racewarden_engine::{AtomicStep, LoadOrder, Order, Releases, StoreOrder};
 use racewarden_recording::{Event, Op};
-use racewarden_store::shadow::Word;
+use racewarden_store::shadow::Granule;
 use racewarden_store::stacks::Site;
 use racewarden_store::sync::Locked;
 
@@ -40,6 +40,7 @@ pub struct Orders {
 #[inline(always)]
 pub fn load<T>(thread: &mut Thread, atomic: Atomic, order: LoadOrder, load: impl Fn() -> T) -> T {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
+    Granule::existing(address).inspect(|granule| granule.prefetch());
     // A release makes its object before it stores, so this value needs none if there is none yet.
     let early = load();
     let unlocked = match objects::find(address) {
@@ -58,10 +59,10 @@ pub fn load<T>(thread: &mut Thread, atomic: Atomic, order: LoadOrder, load: impl
         let _object = step_of_load(thread, address, atomic.passes_lock, order);
         load()
     });
-    match access::word_of_atomic(thread, site, address, size) {
+    match access::granule_of_atomic(thread, site, address, size) {
         None => sync::read_atomically(thread, site, address, size),
-        word => {
-            access::atomic::<false>(thread, site, word, address, size);
+        granule => {
+            access::atomic::<false>(thread, site, granule, address, size);
             conflicts::settle(thread, site, atomic_target(false, address, size));
         }
     }
@@ -109,8 +110,8 @@ pub fn load_stale(thread: &mut Thread, atomic: Atomic, order: LoadOrder, release
 pub fn store(thread: &mut Thread, atomic: Atomic, order: StoreOrder, store: impl FnOnce()) {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     // Once the value is out, another thread may free the memory. So the access comes first.
-    let word = access::word_of_atomic(thread, site, address, size);
-    access::atomic::<true>(thread, site, word, address, size);
+    let granule = access::granule_of_atomic(thread, site, address, size);
+    access::atomic::<true>(thread, site, granule, address, size);
     let publishes = thread.state.clocks().publishes(order);
     let mut object = objects::lock_if(&mut thread.caches, address, publishes);
     if let Some(object) = &mut object {
@@ -147,23 +148,23 @@ pub fn modify(
     ) -> bool {
         modify_in(thread, None, atomic, orders, modify)
     }
-    match access::word_of_atomic(thread, Site::hook(atomic.pc), atomic.address, atomic.size) {
+    match access::granule_of_atomic(thread, Site::hook(atomic.pc), atomic.address, atomic.size) {
         None => analysed(thread, atomic, orders, modify),
-        word => modify_in(thread, word, atomic, orders, modify),
+        granule => modify_in(thread, granule, atomic, orders, modify),
     }
 }
 
-/// A copy for an ordinary `word`, and one for none, let the compiler fold the tests of it.
+/// A copy for an ordinary `granule`, and one for none, let the compiler fold the tests of it.
 #[inline(always)]
 fn modify_in(
     thread: &mut Thread,
-    word: Option<Word>,
+    granule: Option<Granule>,
     atomic: Atomic,
     orders: Orders,
     modify: &mut dyn FnMut() -> bool,
 ) -> bool {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
-    let object = word.and_then(|word| objects::try_lock(word, address));
+    let object = granule.and_then(|granule| objects::try_lock(granule, address));
     let object = object.or_else(|| {
         objects::lock_if(
             &mut thread.caches,
@@ -180,7 +181,7 @@ fn modify_in(
         } else {
             orders.on_failure
         };
-        take_step(thread, word, object, atomic, AtomicStep::Load(order));
+        take_step(thread, granule, object, atomic, AtomicStep::Load(order));
     }
     if !has_written {
         read_under_lock(thread, site, address, size);
@@ -188,11 +189,11 @@ fn modify_in(
         conflicts::settle(thread, site, atomic_target(false, address, size));
         return false;
     }
-    access::atomic::<true>(thread, site, word, address, size);
+    access::atomic::<true>(thread, site, granule, address, size);
     if let Some(mut object) = object {
         take_step(
             thread,
-            word,
+            granule,
             &mut object,
             atomic,
             AtomicStep::Modify(orders.store),
@@ -207,19 +208,19 @@ fn modify_in(
 
 #[inline(never)]
 fn read_under_lock(thread: &mut Thread, site: Site, address: usize, size: usize) {
-    let word = access::word_of_atomic(thread, site, address, size);
-    access::atomic::<false>(thread, site, word, address, size);
+    let granule = access::granule_of_atomic(thread, site, address, size);
+    access::atomic::<false>(thread, site, granule, address, size);
 }
 
 #[inline(always)]
 fn take_step(
     thread: &mut Thread,
-    word: Option<Word>,
+    granule: Option<Granule>,
     object: &mut Object,
     atomic: Atomic,
     step: AtomicStep,
 ) {
-    match word {
+    match granule {
         Some(_) => _ = thread.state.step_plainly(object, step),
         None => sync::step(thread, object, atomic.address, step, atomic.passes_lock),
     }

@@ -7,10 +7,11 @@ use racewarden_store::shadow::{self, Afterwards};
 use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::trace::{self, block_event};
 use racewarden_sys::modules::is_in_c_library;
+use racewarden_sys::with_simd;
 
 use crate::problem::{Operation, Problem, Target};
 use crate::thread::Thread;
-use crate::{conflicts, ignore, memory, record};
+use crate::{conflicts, ignore, memory, objects, record};
 
 /// A new block.
 #[derive(Clone, Copy)]
@@ -45,7 +46,8 @@ fn take(
     let Vacant { block, is_zero } = heap::take(cache, size, align).or_else(|| grow(size, align))?;
     block.set_live(size, event, is_checked);
     if !block.span().is_large() {
-        shadow::claim(block.bytes(), event.epoch);
+        let (bytes, epoch) = (block.bytes(), event.epoch);
+        with_simd!(simd => shadow::claim(simd, bytes, epoch));
     }
     Some((
         block,
@@ -72,6 +74,7 @@ pub fn allocate(thread: &mut Thread, site: Site, size: usize, align: usize) -> O
         thread.last_allocation = event.epoch;
     }
     let (block, fresh) = take(&mut thread.heap, size, align, event, is_checked)?;
+    objects::expect_at(&mut thread.caches, fresh.address);
     record::at(thread, event.stack, || {
         block_event(Op::Allocate, block, is_checked)
     });

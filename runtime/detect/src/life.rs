@@ -17,8 +17,8 @@ use crate::{lock_order, objects, record};
 fn enrol(registry: &mut Registry, state: ThreadState<StackId>) -> Thread {
     let mut thread = Thread::new(state);
     registry.begin_lease(&mut thread);
-    let read_sets = registry.read_sets.remove(&thread.state.epoch().thread());
-    thread.caches.shadow.read_sets = read_sets.unwrap_or_default();
+    let sets = registry.sets.remove(&thread.state.epoch().thread());
+    thread.caches.shadow.sets = sets.unwrap_or_default();
     thread
 }
 
@@ -111,9 +111,9 @@ pub unsafe fn reap(
     let (last, mut registry) = (ended.state.epoch(), REGISTRY.lock());
     record::op(&ended, Op::Exit, 0);
     ended.state.retire(&mut registry.ids, has_left_nothing);
-    let read_sets = std::mem::take(&mut ended.caches.shadow.read_sets);
-    if !read_sets.is_empty() {
-        registry.read_sets.insert(last.thread(), read_sets);
+    let sets = std::mem::take(&mut ended.caches.shadow.sets);
+    if !sets.is_empty() {
+        registry.sets.insert(last.thread(), sets);
     }
     // SAFETY: the caller's promise.
     unsafe { ended.free() };
@@ -128,7 +128,7 @@ fn has_left_nothing(thread: &Thread, stack: &Range<usize>) -> bool {
     let is_gone = |bytes: Range<usize>| {
         stack.contains(&bytes.start)
             || bytes.len() <= MOST_BYTES
-                && !shadow::words_of(bytes).any(|(word, _)| word.may_have(last))
+                && !shadow::granules_of(bytes).any(|(granule, mask)| granule.may_have(mask, last))
     };
     let tail = || writer.history().tail(last.timestamp());
     thread.last_allocation != last

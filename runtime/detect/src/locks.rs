@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::{Acquired, LockId, LockMode, LockRequest, Misuse};
 use racewarden_recording::{Flags, Op};
-use racewarden_store::shadow::Word;
+use racewarden_store::shadow::{Granule, mask_of};
 use racewarden_store::stacks::{Site, StackId};
 
 use crate::epoch::after_release;
@@ -30,7 +30,10 @@ fn next_id(ids: &mut Range<u64>) -> LockId {
 pub fn locked(thread: &mut Thread, site: Site, address: usize, request: LockRequest) {
     // A lock does not order its own initialisation. Otherwise the use is better noted after the
     // acquire, where it takes the place of the last holder's.
-    if !Word::at(address).is_written_before(thread.state.clock()) {
+    if !Granule::at(address).is_written_before(
+        mask_of(address, address + sync::OBJECT_BYTES),
+        thread.state.clock(),
+    ) {
         sync::uses(thread, site, address);
     }
     let stack = thread.stack_id(site);

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use racewarden_engine::lockset::{LockSet, Violations};
-use racewarden_engine::{AccessKind, Cell};
+use racewarden_engine::{AccessKind, Bytes, Cell, WORD_BYTES};
+use racewarden_store::map::pieces;
 use racewarden_store::shadow;
 use racewarden_store::stacks::Site;
 use racewarden_store::sync::SyncVar;
@@ -40,8 +41,12 @@ pub(crate) fn check<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: R
     }
     let (kind, mut stack, mut violations) =
         (AccessKind::new(WRITE, false), None, Violations::default());
-    for (word, bytes) in shadow::words_of(bytes.clone()) {
-        let (word, cell) = (word.address(), Cell::new(clocks.epoch(), kind, bytes));
+    for piece in pieces(bytes.clone(), WORD_BYTES) {
+        let (word, bytes) = (
+            piece.start / WORD_BYTES * WORD_BYTES,
+            Bytes::first_of(piece.start, piece.end),
+        );
+        let cell = Cell::new(clocks.epoch(), kind, bytes);
         let mut record =
             SyncVar::try_lock(word).unwrap_or_else(|| SyncVar::lock(word, lockset_records));
         let stack = || *stack.get_or_insert_with(|| depot.intern(calls, site));

@@ -7,7 +7,8 @@ use racewarden_store::map::whole_words;
 use racewarden_store::shadow::{self, Afterwards, Cause, constants};
 use racewarden_store::stacks::Site;
 use racewarden_store::{tags, trace};
-use racewarden_sys::options;
+use racewarden_sys::arch::lanes::Portable;
+use racewarden_sys::{options, with_simd};
 
 use crate::conflicts::{self, Fate};
 use crate::problem::{Operation, Target};
@@ -25,7 +26,8 @@ pub(crate) fn clear(
 ) {
     lockset::forget(&mut thread.caches, words.clone());
     let writer = freed_at.map(|_| thread.state.clocks());
-    shadow::clear(words.clone(), writer, afterwards, &mut thread.caches.shadow);
+    let (bytes, local) = (words.clone(), &mut thread.caches.shadow);
+    with_simd!(simd => shadow::clear(simd, bytes, writer, afterwards, local));
     let had_tags = afterwards == Afterwards::Gone
         && (options::get().lockset || !thread.caches.shadow.encounters().is_empty());
     conflicts::gather(thread, Fate::Cleared(freed_at));
@@ -39,7 +41,7 @@ pub(crate) fn clear(
 pub(crate) fn clear_anonymously(words: Range<usize>, afterwards: Afterwards) {
     let mut caches = Caches::default();
     lockset::forget(&mut caches, words.clone());
-    shadow::clear(words, None, afterwards, &mut caches.shadow);
+    shadow::clear(Portable, words, None, afterwards, &mut caches.shadow);
     while let Some(met) = caches.shadow.encounters().pop() {
         if met.cause == Cause::Mark {
             objects::end_anonymously(&mut caches, met.words);

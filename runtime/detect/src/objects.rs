@@ -1,6 +1,6 @@
 //! Finds, makes and ends the state of locks, atomics and the like.
 //!
-//! An object is made on first use, and its word is marked in the shadow. A plain write over its first
+//! An object is made on first use, and its first byte is marked in the shadow. A plain write over that
 //! byte, or the release of its memory, ends it. One that annotations describe has a key of its own,
 //! and only the release ends it.
 
@@ -10,11 +10,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use racewarden_engine::{Bytes, LockState, Misuse, WORD_BYTES};
 use racewarden_recording::Op;
 use racewarden_store::map::CHUNK_BITS;
-use racewarden_store::shadow::Word;
+use racewarden_store::shadow::Granule;
 use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::sync::{Locked, SyncVar, address_of_key};
 use racewarden_store::trace;
-use racewarden_sys::arch::ADDRESS_BITS;
+use racewarden_sys::arch::{self, ADDRESS_BITS};
 use racewarden_sys::cache::scatter;
 use smallvec::SmallVec;
 
@@ -54,30 +54,52 @@ pub(crate) fn find(key: usize) -> Option<&'static SyncVar<Object>> {
     SyncVar::find(key)
 }
 
+/// Comes before the lock or atomic at `address` is changed. Its own cache line, its record's and its
+/// shadow's may each be another processor's, and are then fetched at once and not in turn.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    arch::prefetch_to_write(address);
+    if let Some(granule) = Granule::existing(address) {
+        granule.prefetch();
+        SyncVar::<Object>::prefetch(address);
+    }
+}
+
+/// The thread has allocated a block at `address`.
+#[inline(always)]
+pub(crate) fn expect_at(caches: &mut Caches, address: usize) {
+    if caches.expected_objects != 0 {
+        caches.expected_objects -= 1;
+        SyncVar::<Object>::prefetch_link(address);
+    }
+}
+
 /// Locks the object at `key`, if there is one.
 #[inline]
 pub(crate) fn existing(key: usize) -> Option<Locked<Object>> {
     SyncVar::lock_existing(key)
 }
 
-/// Locks the object at `address`, which lies in `word`, if that is plain to do.
+/// Locks the object at `address`, which lies in `granule`, if that is plain to do.
 #[inline(always)]
-pub(crate) fn try_lock(word: Word, address: usize) -> Option<Locked<Object>> {
-    word.is_marked().then(|| SyncVar::try_lock(address))?
+pub(crate) fn try_lock(granule: Granule, address: usize) -> Option<Locked<Object>> {
+    granule
+        .is_marked(address)
+        .then(|| SyncVar::try_lock(address))?
 }
 
 /// Locks the object at `key`, making it if need be.
 #[inline(always)]
 pub(crate) fn lock(caches: &mut Caches, key: usize) -> Locked<Object> {
-    Word::existing(key)
-        .and_then(|word| try_lock(word, key))
+    Granule::existing(key)
+        .and_then(|granule| try_lock(granule, key))
         .unwrap_or_else(|| lock_slowly(caches, key))
 }
 
 /// Locks the object at `key`, and makes one only if it `is_needed`.
 #[inline(always)]
 pub(crate) fn lock_if(caches: &mut Caches, key: usize, is_needed: bool) -> Option<Locked<Object>> {
-    match Word::existing(key).and_then(|word| try_lock(word, key)) {
+    match Granule::existing(key).and_then(|granule| try_lock(granule, key)) {
         None if is_needed || find(key).is_some() => Some(lock_slowly(caches, key)),
         object => object,
     }
@@ -85,12 +107,13 @@ pub(crate) fn lock_if(caches: &mut Caches, key: usize, is_needed: bool) -> Optio
 
 #[inline(never)]
 fn lock_slowly(caches: &mut Caches, key: usize) -> Locked<Object> {
-    let (object, word) = (
+    let (object, granule) = (
         SyncVar::lock(key, &mut caches.objects),
-        Word::at(address_of_key(key)),
+        Granule::at(address_of_key(key)),
     );
-    if !word.is_marked() {
-        word.mark(true);
+    if !granule.is_marked(key) {
+        granule.mark(key);
+        caches.expected_objects = 4;
     }
     object
 }
@@ -122,7 +145,7 @@ pub fn reset(thread: &mut Thread, key: usize) {
 /// Ends the objects that start in `bytes` of the word at `word`, but for those of annotations.
 pub(crate) fn overwrite(thread: &mut Thread, word: usize, bytes: Bytes) {
     if bytes == Bytes::ALL && SyncVar::<Object>::keys_in_word(word).all(|key| key < ANNOTATED) {
-        Word::at(word).mark(false);
+        Granule::at(word).unmark_word(word);
         return end_all(thread, word..word + WORD_BYTES, None);
     }
     // Threads may be using the other objects, so the word's records stay.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use racewarden_engine::time::{Epoch, Timestamp};
 use racewarden_engine::{IdPool, Lease, ThreadId, VectorClock};
 use racewarden_store::history::History;
-use racewarden_store::shadow::ReadSets;
+use racewarden_store::shadow::Sets;
 use racewarden_sys::fatal::fatal;
 use racewarden_sys::lock::Mutex;
 use racewarden_sys::warning::Warning;
@@ -25,7 +25,7 @@ pub static REGISTRY: Mutex<Registry, { rank::REGISTRY }> = Mutex::new(Registry {
     ids: IdPool::new(),
     next_number: 0,
     leases: BTreeMap::new(),
-    read_sets: BTreeMap::new(),
+    sets: BTreeMap::new(),
     ended: VecDeque::new(),
     ended_histories: VecDeque::new(),
     ended_history_bytes: 0,
@@ -47,7 +47,7 @@ pub struct Registry {
     next_number: ThreadNumber,
     leases: BTreeMap<LeaseKey, TidLease>,
     /// Those of the ids that are not in use.
-    pub(crate) read_sets: BTreeMap<ThreadId, ReadSets>,
+    pub(crate) sets: BTreeMap<ThreadId, Sets>,
     /// Oldest first, with the key of each one's last lease.
     ended: VecDeque<(ThreadNumber, LeaseKey)>,
     /// Oldest first, with each one's last epoch and size.

@@ -15,7 +15,7 @@ use crate::thread::Thread;
 use crate::{access, conflicts, objects, record};
 
 /// The size of the smallest such object, a spin lock.
-const OBJECT_BYTES: usize = 4;
+pub(crate) const OBJECT_BYTES: usize = 4;
 
 /// The object at `address` is initialised or destroyed.
 pub fn resets(thread: &mut Thread, site: Site, address: usize) {
@@ -32,8 +32,8 @@ pub fn uses(thread: &mut Thread, site: Site, address: usize) {
 /// The access of an atomic read. No object is locked.
 #[inline(never)]
 pub(crate) fn read_atomically(thread: &mut Thread, site: Site, address: usize, size: usize) {
-    let word = access::word_of_atomic(thread, site, address, size);
-    access::atomic::<false>(thread, site, word, address, size);
+    let granule = access::granule_of_atomic(thread, site, address, size);
+    access::atomic::<false>(thread, site, granule, address, size);
     conflicts::settle(thread, site, access::atomic_target(false, address, size));
 }
 

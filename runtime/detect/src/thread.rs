@@ -79,6 +79,8 @@ pub(crate) struct Caches {
     /// Lock ids that it may give out.
     pub lock_ids: Range<u64>,
     pub depot: DepotCache,
+    /// For how many more of its allocations it expects a reference count, having lately made an object.
+    pub expected_objects: u8,
 }
 
 impl Default for Caches {
@@ -90,6 +92,7 @@ impl Default for Caches {
             locksets: Vec::new(),
             lock_ids: 0..0,
             depot: DepotCache::default(),
+            expected_objects: 0,
         }
     }
 }

@@ -2,7 +2,7 @@
 //! and is then given to the detector.
 
 use racewarden_detect::atomic::{self, Atomic, Orders};
-use racewarden_detect::life;
+use racewarden_detect::{life, objects};
 use racewarden_engine::{LoadOrder, Releases, StoreOrder};
 
 use crate::rust_locks::Owner;
@@ -75,6 +75,7 @@ pub fn store(
     order: StoreOrder,
     store: impl FnOnce(),
 ) {
+    objects::prefetch(address);
     let (operation, _) = classify(thread, pc, address, size, order.releases());
     atomic::store(thread, operation, order, store);
 }
@@ -89,6 +90,7 @@ pub fn modify(
     orders: Orders,
     modify: &mut dyn FnMut() -> bool,
 ) -> bool {
+    objects::prefetch(address);
     let (operation, owner) = classify(thread, pc, address, size, orders.store.releases());
     let has_written = atomic::modify(thread, operation, orders, modify);
     if let Owner::Lock(call) = owner

@@ -2,7 +2,7 @@
 //! they guard whole.
 
 use racewarden_detect::{benign, lock_order, registry, tables};
-use racewarden_store::{heap, shadow, stacks, trace};
+use racewarden_store::{heap, stacks, trace};
 use racewarden_sys::lock::ForkLock;
 use racewarden_sys::spin::Backoff;
 use racewarden_sys::{alloc, unloaded, walks};
@@ -10,7 +10,7 @@ use racewarden_sys::{alloc, unloaded, walks};
 use crate::rust_locks::frames;
 use crate::{descriptors, recorder, report, scheduler, sink, threads};
 
-static LOCKS: [&dyn ForkLock; 21] = [
+static LOCKS: [&dyn ForkLock; 20] = [
     &lock_order::GRAPH,
     &frames::CATALOGUE,
     &frames::SYMBOLIZER,
@@ -26,7 +26,6 @@ static LOCKS: [&dyn ForkLock; 21] = [
     &trace::BUFFER,
     &stacks::DEPOT,
     &tables::LOCKSET_POOL,
-    &shadow::POOL,
     &tables::OBJECT_POOL,
     &benign::DECLARED,
     &descriptors::sets::SETS,

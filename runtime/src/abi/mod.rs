@@ -4,7 +4,7 @@ mod access;
 mod atomics;
 mod fibers;
 
-pub(crate) use access::unaligned;
+pub(crate) use access::general;
 
 use racewarden_detect::ignore::{self, Ignored};
 

@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use libc::{clockid_t, timespec};
-use racewarden_detect::{locks, sync};
+use racewarden_detect::{locks, objects, sync};
 use racewarden_engine::LockMode::{self, Exclusive, Shared};
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::{LockKind, LockRequest};
@@ -200,6 +200,7 @@ macro_rules! lockers {
     ($($kind:ident: $lock:ident, $try:ident $busy:expr $(, $timed:ident $(, $clocked:ident)?)?;)*) => {
         intercept! { call, real; $(
             fn $lock(lock: Lock) -> c_int {
+                objects::prefetch(lock as usize);
                 // An attempt on a robust mutex that cannot be recovered leaves it locked.
                 let is_robust = Kind::$kind.request(lock, true).kind == LockKind::Robust;
                 let status = match if is_robust || explore::is_on() { $busy } else { $try::real(lock) } {

@@ -11,7 +11,7 @@ use racewarden_store::stacks::Site;
 use racewarden_sys::arch::ADDRESS_BITS;
 
 use super::string;
-use crate::abi::unaligned;
+use crate::abi::general;
 use crate::intercept::Call;
 
 impl Call {
@@ -69,12 +69,12 @@ macro_rules! unaligned_accesses {
     ($($type:ty: $load:ident, $store:ident;)*) => {
         intercept! { call, real; $(
             fn $load(place: *const $type) -> $type {
-                unaligned::<false, { size_of::<$type>() }>(place as usize, call.site.pc);
+                general::<false, { size_of::<$type>() }>(place as usize, call.site.pc);
                 place.read_unaligned()
             }
 
             fn $store(place: *mut $type, value: $type) {
-                unaligned::<true, { size_of::<$type>() }>(place as usize, call.site.pc);
+                general::<true, { size_of::<$type>() }>(place as usize, call.site.pc);
                 place.write_unaligned(value);
             }
         )*}

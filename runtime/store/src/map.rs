@@ -62,8 +62,8 @@ impl<C: Sync> AddressMap<C> {
     fn fill(entry: &AtomicPtr<C>) -> &C {
         let Some(start) = pages::reserve_apart(Self::BYTES) else {
             fatal(
-                "cannot reserve shadow memory: Racewarden needs 6 GiB of address space for each GiB \
-                 that the program touches, about 40 GiB for a small one. Raise `ulimit -v`, and do not \
+                "cannot reserve shadow memory: Racewarden needs 4.5 GiB of address space for each GiB \
+                 that the program touches, about 30 GiB for a small one. Raise `ulimit -v`, and do not \
                  set vm.overcommit_memory to 2",
             );
         };
@@ -112,7 +112,7 @@ pub fn whole_words(bytes: Range<usize>) -> Range<usize> {
 
 /// `bytes` cut at each multiple of `unit`, a power of two.
 #[inline(always)]
-pub(crate) fn pieces(bytes: Range<usize>, unit: usize) -> impl Iterator<Item = Range<usize>> {
+pub fn pieces(bytes: Range<usize>, unit: usize) -> impl Iterator<Item = Range<usize>> {
     let mut next = bytes.start;
     std::iter::from_fn(move || {
         let start = next;

@@ -12,7 +12,7 @@ use std::ptr::null_mut;
 use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use racewarden_engine::WORD_BYTES;
-use racewarden_sys::arch::ADDRESS_BITS;
+use racewarden_sys::arch::{ADDRESS_BITS, prefetch_to_write};
 use racewarden_sys::free_list::{FreeList, Pool};
 use racewarden_sys::rank::Rank;
 use racewarden_sys::spin::{SpinGuard, SpinLocked};
@@ -87,6 +87,23 @@ impl<T: Stored> SyncVar<T> {
     #[inline(always)]
     pub fn find(key: usize) -> Option<&'static Self> {
         Self::chain(Self::head(address_of_key(key))).find(|var| var.value.address() == key)
+    }
+
+    /// Starts to fetch the first record of the word that holds `address`, to lock it.
+    #[inline(always)]
+    pub fn prefetch(address: usize) {
+        const LINE_BYTES: usize = 64;
+        let head = Self::head(address).addr();
+        if head != 0 {
+            (0..size_of::<Self>().div_ceil(LINE_BYTES))
+                .for_each(|line| prefetch_to_write(head + line * LINE_BYTES));
+        }
+    }
+
+    /// Starts to fetch the link that a new record at `address` would be put in.
+    #[inline(always)]
+    pub fn prefetch_link(address: usize) {
+        (T::TAG.existing(address)).inspect(|tag| prefetch_to_write(tag.as_ptr().addr()));
     }
 
     /// The keys that have records in the word that holds `address`.

@@ -20,9 +20,28 @@ pub fn free_all() {
     GENERATION.store(next.max(FIRST_GENERATION + 1), Ordering::Relaxed);
 }
 
-/// Whether the process is the child of a fork, in which the holder of a lock may have vanished.
-pub fn is_fork_child() -> bool {
-    GENERATION.load(Ordering::Relaxed) != FIRST_GENERATION
+/// A spin lock of two bytes, for which zero is free.
+#[repr(transparent)]
+pub struct SmallLock(AtomicU16);
+
+pub struct SmallGuard<'a>(&'a SmallLock);
+
+impl SmallLock {
+    #[inline(always)]
+    pub fn lock(&self) -> SmallGuard<'_> {
+        let (generation, mut backoff) = (GENERATION.load(Ordering::Relaxed), Backoff::default());
+        while self.0.swap(generation, Ordering::Acquire) == generation {
+            backoff.wait();
+        }
+        SmallGuard(self)
+    }
+}
+
+impl Drop for SmallGuard<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.0.store(0, Ordering::Release);
+    }
 }
 
 /// Waits a little longer each time, for a holder that may have lost its processor.

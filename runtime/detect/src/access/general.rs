@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
-use racewarden_engine::{AccessKind, Bytes, Cell, ThreadState, WORD_BYTES};
+use racewarden_engine::{AccessKind, ThreadState};
 use racewarden_store::history::Access;
 use racewarden_store::map::mappable;
-use racewarden_store::shadow::{self, Word};
+use racewarden_store::shadow::{self, GRANULE_BYTES, Granule, WideCell, mask_of};
 use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::trace;
+use racewarden_sys::{arch, with_simd};
 
 use crate::conflicts::{self, Fate};
 use crate::ignore::{self, Ignored};
@@ -43,7 +44,7 @@ fn log_once(
 pub fn sized<const WRITE: bool, const SIZE: usize>(thread: &mut Thread, address: usize, pc: usize) {
     let (fast, site, kind) = (thread.fast(), Site::hook(pc), AccessKind::new(WRITE, false));
     if !fast.history.fast_path_enabled() || ignore::is_in(thread, Ignored::Accesses) {
-        return plain::<WRITE>(thread, site, address, SIZE);
+        return any_plain::<WRITE>(thread, site, address, SIZE);
     }
     let entry = loop {
         match fast.history.try_append(address, SIZE, WRITE, pc) {
@@ -52,9 +53,7 @@ pub fn sized<const WRITE: bool, const SIZE: usize>(thread: &mut Thread, address:
         }
     };
     let (clocks, local) = (thread.state.clocks(), &mut thread.caches.shadow);
-    shadow::update_range(address..address + SIZE, kind, clocks, local, || {
-        entry.commit()
-    });
+    with_simd!(simd => shadow::update_range(simd, address..address + SIZE, const { AccessKind::new(WRITE, false) }, clocks, local, || entry.commit()));
     conflicts::settle(thread, site, || target(kind, address, SIZE));
 }
 
@@ -78,8 +77,25 @@ pub fn write(thread: &mut Thread, site: Site, address: usize, size: usize) {
     plain::<true>(thread, site, address, size);
 }
 
-#[inline(never)]
+/// Most are short, and in granules that are their thread's own. Those are dealt with here, which saves few
+/// registers.
+#[inline(always)]
 fn plain<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
+    arch::prefetch(address);
+    with_simd!(simd => {
+        let (fast, kind) = (thread.fast(), AccessKind::new(WRITE, false));
+        let is_done = fast.history.fast_path_enabled() && !ignore::skips(thread, site) && {
+            let log = || fast.history.append(&context(fast, &thread.state), site, Access { address, size, kind });
+            shadow::try_update_short(simd, address, size, kind, thread.state.epoch(), log)
+        };
+        if !is_done {
+            any_plain::<WRITE>(thread, site, address, size);
+        }
+    });
+}
+
+#[inline(never)]
+fn any_plain<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
     if let Some(checked) = check::<WRITE>(thread, site, address, size) {
         checked.finish(thread);
     }
@@ -107,27 +123,8 @@ pub fn check<const WRITE: bool>(
     if ignore::skips(thread, site) {
         return None;
     }
-    let (fast, kind, mut is_new) = (thread.fast(), AccessKind::new(WRITE, false), false);
-    let (state, access) = (
-        &thread.state,
-        Access {
-            address,
-            size,
-            kind,
-        },
-    );
-    let done = shadow::try_update_range(
-        address,
-        size,
-        kind,
-        state.clocks(),
-        #[inline(always)]
-        || log_once(&mut is_new, fast, state, site, access),
-    );
-    if done < size {
-        is_new = update_rest::<WRITE, false>(thread, site, mappable(address, size), done, is_new);
-        conflicts::gather(thread, Fate::Accessed);
-    }
+    let is_new = update::<WRITE, false>(thread, site, address, size);
+    conflicts::gather(thread, Fate::Accessed);
     Some(Checked {
         site,
         address,
@@ -177,47 +174,38 @@ fn analyse<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: Range<usiz
     lockset::check::<WRITE>(thread, site, bytes);
 }
 
-/// Goes on with an access after its first `done` bytes. Tells whether it has been `logged`, as it is
-/// unless the shadow subsumed it. A copy for each kind lets the compiler fold the engine's tests of
-/// the kind.
-#[inline(never)]
-fn update_rest<const WRITE: bool, const ATOMIC: bool>(
+/// Tells whether the access has been logged, as it is unless the shadow subsumed it. A copy for each kind
+/// lets the compiler fold the tests of the kind.
+#[inline(always)]
+fn update<const WRITE: bool, const ATOMIC: bool>(
     thread: &mut Thread,
     site: Site,
-    bytes: Range<usize>,
-    done: usize,
-    mut logged: bool,
+    address: usize,
+    size: usize,
 ) -> bool {
-    let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, ATOMIC));
-    let access = Access {
-        address: bytes.start,
-        size: bytes.len(),
-        kind,
-    };
-    let log = || log_once(&mut logged, fast, state, site, access);
-    shadow::update_range(
-        bytes.start + done..bytes.end,
-        kind,
-        state.clocks(),
-        &mut thread.caches.shadow,
-        log,
-    );
-    logged
+    with_simd!(simd => {
+        let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, ATOMIC));
+        let (bytes, mut logged) = (mappable(address, size), false);
+        let access = Access { address, size: bytes.len(), kind };
+        let log = || log_once(&mut logged, fast, state, site, access);
+        shadow::update_range(simd, bytes, kind, state.clocks(), &mut thread.caches.shadow, log);
+        logged
+    })
 }
 
-/// The word of an atomic operation, if it lies within one and only happens-before needs to know of it.
+/// The granule of an atomic operation, if it lies within one and only happens-before needs to know of it.
 #[inline(always)]
-pub(crate) fn word_of_atomic(
+pub(crate) fn granule_of_atomic(
     thread: &Thread,
     site: Site,
     address: usize,
     size: usize,
-) -> Option<Word> {
+) -> Option<Granule> {
     let is_ordinary = thread.fast().history.fast_path_enabled()
         && !thread.state.ignores_sync()
         && !ignore::skips(thread, site)
-        && address % WORD_BYTES + size <= WORD_BYTES;
-    is_ordinary.then(|| Word::existing(address))?
+        && address % GRANULE_BYTES + size <= GRANULE_BYTES;
+    is_ordinary.then(|| Granule::existing(address))?
 }
 
 #[inline(always)]
@@ -230,78 +218,42 @@ pub(crate) fn atomic_target(
 }
 
 /// Checks and remembers the access of an atomic operation, whose object may be locked. So what it
-/// meets is left for [`conflicts::settle`]. `word` is its [`word_of_atomic`].
+/// meets is left for [`conflicts::settle`]. `granule` is its [`granule_of_atomic`].
 #[inline(always)]
 pub(crate) fn atomic<const WRITE: bool>(
     thread: &mut Thread,
     site: Site,
-    word: Option<Word>,
+    granule: Option<Granule>,
     address: usize,
     size: usize,
 ) {
-    let kind = AccessKind::new(WRITE, true);
-    let Some(word) = word else {
-        let bytes = mappable(address, size);
-        if !ignore::skips(thread, site)
-            && update_rest::<WRITE, true>(thread, site, bytes.clone(), 0, false)
-            && trace::is_on()
-        {
-            record::access(thread, site, bytes, kind);
-        }
-        return;
+    let Some(granule) = granule else {
+        return analysed_atomic::<WRITE>(thread, site, address, size);
     };
-    let (fast, state) = (thread.fast(), &thread.state);
-    let cell = Cell::new(
-        state.epoch(),
-        kind,
-        Bytes::first_of(address, address + size),
-    );
-    let is_done = word.try_update(
-        cell,
-        state.clock(),
-        &mut thread.caches.shadow,
-        #[inline(always)]
-        move || {
-            fast.history.append(
-                &context(fast, state),
-                site,
-                Access {
-                    address,
-                    size,
-                    kind,
-                },
-            )
-        },
-    );
-    if !is_done {
-        update_atomic::<WRITE>(thread, site, address, size);
-    }
+    with_simd!(simd => {
+        let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
+        let cell = WideCell::new(state.epoch(), kind, mask_of(address, address + size));
+        let mut log = || fast.history.append(&context(fast, state), site, Access { address, size, kind });
+        granule.access(simd, cell, state.clock(), &mut thread.caches.shadow, &mut log);
+    });
 }
 
-/// Goes on with an atomic access within a word, once that needs a lock.
 #[inline(never)]
-fn update_atomic<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
-    let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
-    let (cell, mut logged) = (
-        Cell::new(
-            state.epoch(),
-            kind,
-            Bytes::first_of(address, address + size),
-        ),
-        false,
-    );
-    let log = || {
-        log_once(
-            &mut logged,
-            fast,
-            state,
+fn analysed_atomic<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    address: usize,
+    size: usize,
+) {
+    if !ignore::skips(thread, site)
+        && update::<WRITE, true>(thread, site, address, size)
+        && trace::is_on()
+    {
+        record::access(
+            thread,
             site,
-            Access {
-                address,
-                size,
-                kind,
-            },
-        )
-    };
-    Word::at(address).update(cell, state.clock(), &mut thread.caches.shadow, log);
+            mappable(address, size),
+            AccessKind::new(WRITE, true),
+        );
+    }
 }

@@ -7,4 +7,4 @@ pub mod fast;
 mod general;
 
 pub use general::{Checked, check, read, sized, write};
-pub(crate) use general::{atomic, atomic_target, word_of_atomic};
+pub(crate) use general::{atomic, atomic_target, granule_of_atomic};

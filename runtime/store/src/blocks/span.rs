@@ -202,6 +202,11 @@ impl Block {
     }
 
     #[inline(always)]
+    pub(crate) fn prefetch_record(self) {
+        racewarden_sys::arch::prefetch_to_write(std::ptr::from_ref(self.record()).addr());
+    }
+
+    #[inline(always)]
     pub fn span(self) -> &'static Span {
         self.span
     }

@@ -2,11 +2,17 @@
 
 use std::collections::VecDeque;
 
+use racewarden_sys::arch::prefetch_to_write;
+
 use super::central::{BATCH_BYTES, CENTRAL};
 use crate::blocks::{Block, Class};
+use crate::shadow::Granule;
 
 /// A thread's freed blocks stay in quarantine until it has freed this many more bytes.
 const QUARANTINE_BYTES: usize = 256 << 10;
+
+/// A block is fetched when this many are left before it in quarantine.
+const PREFETCH_DISTANCE: usize = 4;
 
 pub struct HeapCache {
     free: [Vec<Block>; Class::COUNT],
@@ -64,6 +70,13 @@ impl HeapCache {
         {
             self.quarantined_bytes -= oldest.capacity();
             self.make_available(oldest);
+            // Quarantine is longer than the processor's caches remember.
+            if let Some(&soon) = self.quarantine.get(PREFETCH_DISTANCE) {
+                soon.prefetch_record();
+                prefetch_to_write(soon.address());
+                Granule::existing(soon.address())
+                    .inspect(|granule| granule.prefetch_run(soon.capacity()));
+            }
         }
     }
 

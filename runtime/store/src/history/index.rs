@@ -2,7 +2,6 @@
 //! costs a lookup each time, and not a scan.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::AccessKind;
 use racewarden_engine::time::Timestamp;
@@ -63,7 +62,9 @@ struct Event {
 #[derive(Default)]
 pub(super) struct Index {
     /// How many words have been decoded.
-    decoded: usize,
+    pub decoded: usize,
+    /// No more will come.
+    pub is_whole: bool,
     timestamp: Timestamp,
     base: usize,
     site: Option<Site>,
@@ -116,15 +117,10 @@ impl Found<'_> {
 }
 
 impl Index {
-    /// Decodes what the segment's thread has written since the last call.
-    pub(super) fn catch_up(&mut self, words: &[AtomicU64]) {
-        for word in &words[self.decoded..words.len() - 1] {
-            let Some(record) = Record::decode(word.load(Ordering::Acquire)) else {
-                return;
-            };
-            self.apply(record);
-            self.decoded += 1;
-        }
+    /// Decodes the next words of the segment.
+    pub(super) fn extend(&mut self, words: Vec<u64>) {
+        self.decoded += words.len();
+        (words.into_iter().filter_map(Record::decode)).for_each(|record| self.apply(record));
     }
 
     fn apply(&mut self, record: Record) {

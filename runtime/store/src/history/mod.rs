@@ -5,6 +5,7 @@
 //! a ring of segments, each of which can be read alone.
 
 mod record;
+mod packed;
 mod index;
 mod segments;
 mod writer;

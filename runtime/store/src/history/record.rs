@@ -26,7 +26,7 @@ pub struct Access {
 }
 
 const SMALL_SHIFT: u32 = 4;
-const LARGE_SHIFT: u32 = 17;
+pub(super) const LARGE_SHIFT: u32 = 17;
 
 /// One more than the small field holds.
 pub(super) const SMALL_LIMIT: usize = 1 << (LARGE_SHIFT - SMALL_SHIFT);
@@ -58,6 +58,12 @@ const SITE: u64 = 4;
 const LONG: u64 = 5;
 /// The ten tags from here on are a read and a write of each size from 1 to 16.
 const SHORT: u64 = 6;
+
+/// Whether `word` is a `Short` or a `Long`.
+#[inline(always)]
+pub(super) fn is_access(word: u64) -> bool {
+    word % (1 << SMALL_SHIFT) >= LONG
+}
 
 // The small field of `OTHER` says which. None is 0, so no record is.
 const TIMESTAMP: usize = 1;

@@ -202,7 +202,7 @@ fn deep_stacks_and_many_locks_come_back() {
 
 #[test]
 fn the_ring_keeps_its_limit_of_events_and_little_more() {
-    const LIMIT: usize = 50_000;
+    const LIMIT: usize = 100_000;
     for (size, stride) in [(8, 0), (8, 10_000), (4096, 0)] {
         let mut logger = Logger::new(LIMIT as u64);
         for index in 0..4 * LIMIT {

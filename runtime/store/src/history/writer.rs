@@ -11,10 +11,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use racewarden_engine::time::Timestamp;
 use racewarden_engine::{Held, HeldLocks, LockSite};
 
+use super::packed::Packer;
 use super::record::{
     ALL_LOCKS, Access, INLINE_SIZE_LIMIT, LoggedLock, Record, SMALL_LIMIT, base_at,
 };
-use super::segments::{History, Segment};
+use super::segments::{History, Segment, Words, used};
 use crate::stacks::{CallStack, Site};
 
 /// Segments grow from the first length to the second, so a short thread costs little.
@@ -72,6 +73,8 @@ pub struct HistoryWriter {
     /// A word of one of the writer's segments, or `END_MARK`. It is free if it is zero; a bound would
     /// not do, as a signal handler may move to a new segment while a hook holds this pointer.
     next: Cell<*const AtomicU64>,
+    /// The site of the last `Site` record. It stands while `base` is not 0.
+    site: Cell<Site>,
     /// The address of the last segment, and its length in bytes without the end mark.
     start: Cell<usize>,
     len: Cell<usize>,
@@ -98,7 +101,8 @@ struct Ring {
     events: u64,
     /// The least number of events to keep.
     limit: u64,
-    /// Segments that have left the history, and the histories of the thread's earlier ids.
+    packer: Packer,
+    /// The words of segments that have been packed, and the histories of the thread's earlier ids.
     spares: Vec<Vec<AtomicU64>>,
     earlier: Vec<Arc<History>>,
 }
@@ -128,12 +132,14 @@ impl HistoryWriter {
             history: Arc::default(),
             events: 0,
             limit,
+            packer: Packer::default(),
             spares: Vec::new(),
             earlier: Vec::new(),
         };
         Self {
             base: Cell::new(0),
             next: Cell::new(&END_MARK),
+            site: Cell::new(Site::hook(0)),
             start: Cell::new(0),
             len: Cell::new(0),
             overhead: Cell::new(0),
@@ -157,14 +163,15 @@ impl HistoryWriter {
     pub fn start_new_history(&self) {
         let ring = &mut *self.ring.borrow_mut();
         ring.earlier.push(std::mem::take(&mut ring.history));
-        ring.events = 0;
+        (ring.events, ring.packer) = Default::default();
         self.len.set(0);
         self.context_changed();
     }
 
     /// Ends the history, which gives up most of its unused room and may be cleared from here on.
     pub fn close(self) {
-        self.ring.into_inner().history.close();
+        let mut ring = self.ring.into_inner();
+        ring.history.close(&mut ring.packer);
     }
 
     /// Whether [`try_append`](Self::try_append) can succeed.
@@ -214,8 +221,7 @@ impl HistoryWriter {
         pc: usize,
     ) -> Option<Entry<'_>> {
         let (word, offset) = (self.next.get(), pc.wrapping_sub(self.base.get()));
-        // SAFETY: `next` never passes an end mark, and no segment is freed while `self` is borrowed.
-        (offset < SMALL_LIMIT && unsafe { &*word }.load(Ordering::Relaxed) == 0).then(|| Entry {
+        (offset < SMALL_LIMIT && self.is_free(word)).then(|| Entry {
             writer: self,
             word,
             record: Record::Short {
@@ -268,9 +274,8 @@ impl HistoryWriter {
         if size >= INLINE_SIZE_LIMIT {
             return self.append_long(context, site, access);
         }
-        self.at_site(
-            context,
-            site,
+        let (word, record) = (
+            self.next.get(),
             Record::Long {
                 address,
                 size,
@@ -278,6 +283,23 @@ impl HistoryWriter {
             }
             .encode(),
         );
+        if self.base.get() != 0 && self.site.get() == site && self.is_free(word) {
+            Entry {
+                writer: self,
+                word,
+                record,
+            }
+            .commit();
+        } else {
+            self.at_site(context, site, record);
+        }
+    }
+
+    /// `word` has been `next`.
+    #[inline(always)]
+    fn is_free(&self, word: *const AtomicU64) -> bool {
+        // SAFETY: `next` never passes an end mark, and no segment is freed while `self` is borrowed.
+        unsafe { &*word }.load(Ordering::Relaxed) == 0
     }
 
     #[inline(never)]
@@ -325,6 +347,7 @@ impl HistoryWriter {
         self.overhead
             .update(|overhead| overhead + words.len().cast_signed() - isize::from(out.ticks));
         self.advance(out);
+        self.site.set(site);
         self.base.set(base_at(site.pc) & self.base_mask);
     }
 
@@ -453,20 +476,34 @@ impl HistoryWriter {
     #[cold]
     fn start_segment(&self, timestamp: Timestamp, context: usize) -> Room<'_> {
         let ring = &mut *self.ring.borrow_mut();
-        let mut segments = ring.history.segments.lock();
+        let segments = &mut ring.history.segments.lock().0;
         let mut len = SEGMENT_WORDS[0];
-        if let Some(last) = segments.back_mut() {
-            last.events = last.used().saturating_add_signed(-self.overhead.get()) as u64;
-            ring.events += last.events;
-            len = (4 * last.words.len()).min(SEGMENT_WORDS[1]);
+        if let Some(Segment {
+            words: Words::Raw(words),
+            events,
+            ..
+        }) = segments.back_mut()
+        {
+            *events = used(words)
+                .len()
+                .saturating_add_signed(-self.overhead.get()) as u64;
+            ring.events += *events;
+            len = (4 * words.len()).min(SEGMENT_WORDS[1]);
         }
         let needed = context + FIXED_WORDS + FEW_CALLS;
         len = len.max((4 * needed).next_power_of_two());
-        // The last segment stays, since an interrupted hook may be about to write to it.
-        while segments.len() > 1 && ring.events - segments[0].events >= ring.limit {
-            ring.events -= segments[0].events;
-            ring.spares
-                .extend(segments.pop_front().map(|oldest| oldest.words));
+        // The last segment stays as it is, since an interrupted hook may be about to write to it.
+        if let Some(full) = segments.iter_mut().nth_back(1) {
+            ring.spares.extend(full.words.pack(&mut ring.packer));
+        }
+        // Segments go a group at a time.
+        while let Some(count) =
+            (1..segments.len()).find(|&next| segments[next].words.stands_alone())
+            && let events = segments.range(..count).map(|it| it.events).sum::<u64>()
+            && ring.events - events >= ring.limit
+        {
+            ring.events -= events;
+            segments.drain(..count);
         }
         let words = match ring.spares.iter().rposition(|words| words.len() == len) {
             Some(index) => ring.spares.swap_remove(index),
@@ -479,13 +516,14 @@ impl HistoryWriter {
         self.start.set(words.as_ptr().addr());
         self.len.set(size_of_val(&words[1..]));
         segments.push_back(Segment {
-            words,
+            words: Words::Raw(words),
             first_timestamp: timestamp,
             events: 0,
             index: None,
         });
         self.overhead.set(context.cast_signed() + 1);
         self.timestamp.set(Timestamp(0));
+        self.site.set(Site::hook(0));
         self.dropped_locks.borrow_mut().clear();
         for count in [
             &self.base,

@@ -1,40 +1,47 @@
-//! Where the cells of each word lie, and which pages have any.
+//! Where the cells of each granule lie, and what is known of each page.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU64, Ordering};
 
-use racewarden_engine::WORD_BYTES;
 use racewarden_sys::arch::PAGE_BYTES;
+use racewarden_sys::arch::lanes::{LANES, Shared};
 use racewarden_sys::pages;
+use racewarden_sys::spin::{SmallGuard, SmallLock};
 
-use super::read_sets::{BLOCK_WORDS, ReadSet};
-use super::slot::Slot;
-use crate::map::{AddressMap, CHUNK_BYTES, CHUNK_WORDS, Plane};
+use super::cell::{GRANULE_BYTES, Marks, WideCell};
+use crate::map::{AddressMap, CHUNK_BYTES};
 
 /// Used pages are counted by region, so that a sweep can step over a sparse mapping.
 pub(super) const REGION_BYTES: usize = 1 << 20;
 
-// SAFETY: a chunk is nothing but atomic integers and pointers.
-pub static CHUNKS: AddressMap<Chunk> = unsafe { AddressMap::new() };
+pub(super) const PAGE_GRANULES: usize = PAGE_BYTES / GRANULE_BYTES;
+const CHUNK_GRANULES: usize = CHUNK_BYTES / GRANULE_BYTES;
+const CHUNK_PAGES: usize = CHUNK_BYTES / PAGE_BYTES;
 
-/// A word's first write and first read, which the access hooks test.
-#[repr(C)]
-pub struct Primary {
-    pub(super) write: Slot,
-    pub(super) read: Slot,
-}
+/// The lane that holds a granule's summary, if it has one.
+pub(super) const SUMMARY_LANE: usize = 2;
+/// The lane that holds its marks, if it has any.
+pub(super) const MARKS_LANE: usize = 3;
+
+// SAFETY: a chunk is nothing but atomic integers and pointers.
+pub(super) static CHUNKS: AddressMap<Chunk> = unsafe { AddressMap::new() };
 
 /// The shadow of one chunk. All zeros is the state of memory that nobody has touched.
 #[repr(C)]
 pub struct Chunk {
     /// First, as the access hooks expect.
-    primaries: [Primary; CHUNK_WORDS],
-    overflow_writes: Plane<Slot>,
-    overflow_reads: Plane<Slot>,
-    read_sets: [AtomicPtr<ReadSet>; CHUNK_WORDS / BLOCK_WORDS],
-    /// `USED` and `CONSTANT`.
-    pages: [AtomicU8; CHUNK_BYTES / PAGE_BYTES],
+    cells: [Shared; CHUNK_GRANULES],
+    lists: [AtomicPtr<u64>; CHUNK_GRANULES],
+    pages: [Page; CHUNK_PAGES],
+    flags: [AtomicU8; CHUNK_PAGES],
     used_pages: [AtomicU16; CHUNK_BYTES / REGION_BYTES],
+}
+
+/// What only the general path needs of a page.
+struct Page {
+    /// Guards the overflow lists of the page's granules, and its list of sets.
+    lock: SmallLock,
+    sets: AtomicPtr<()>,
 }
 
 /// Whether a mapping of `bytes` would replace shadow memory.
@@ -42,47 +49,62 @@ pub fn overlaps(bytes: &Range<usize>) -> bool {
     CHUNKS.overlaps(bytes)
 }
 
-/// The shadow of one aligned word of the program.
+/// The shadow of the 16 aligned bytes that hold some address.
 #[derive(Clone, Copy)]
-pub struct Word {
+pub struct Granule {
     chunk: &'static Chunk,
     address: usize,
 }
 
-impl Word {
-    /// The word that holds `address`, which lies in `chunk`.
+/// Shows that the thread has the lock of a granule's page.
+pub(super) struct PageLock {
+    _guard: SmallGuard<'static>,
+}
+
+impl Granule {
+    /// The granule that holds `address`, which lies in `chunk`.
     #[inline(always)]
-    fn in_chunk(chunk: &'static Chunk, address: usize) -> Self {
-        let address = address / WORD_BYTES * WORD_BYTES;
+    pub fn in_chunk(chunk: &'static Chunk, address: usize) -> Self {
+        let address = address / GRANULE_BYTES * GRANULE_BYTES;
         Self { chunk, address }
     }
 
-    /// The word that holds `address`, unless nothing in its chunk has been touched.
+    /// The granule that holds `address`, unless nothing in its chunk has been touched.
     #[inline(always)]
     pub fn existing(address: usize) -> Option<Self> {
         Some(Self::in_chunk(CHUNKS.existing(address)?, address))
     }
 
-    /// The word that holds `address`.
+    /// The granule that holds `address`.
     #[inline(always)]
     pub fn at(address: usize) -> Self {
         Self::in_chunk(CHUNKS.at(address), address)
     }
 
-    /// The word `count` words further on, in the same chunk.
+    /// The granule `count` further on, in the same chunk.
     #[inline(always)]
     pub fn after(self, count: usize) -> Self {
-        Self::in_chunk(self.chunk, self.address + count * WORD_BYTES)
+        Self::in_chunk(self.chunk, self.address + count * GRANULE_BYTES)
     }
 
-    /// The next word, unless that lies in another chunk.
+    /// Starts to fetch the cells.
     #[inline(always)]
-    pub fn next(self) -> Option<Self> {
-        (self.index() + 1 < CHUNK_WORDS).then(|| self.after(1))
+    pub fn prefetch(self) {
+        racewarden_sys::arch::prefetch(std::ptr::from_ref(self.shared()).addr());
+    }
+
+    /// Starts to fetch the cells at both ends of the `len` bytes from here, to write them.
+    #[inline(always)]
+    pub(crate) fn prefetch_run(self, len: usize) {
+        let start = std::ptr::from_ref(self.shared()).addr();
+        racewarden_sys::arch::prefetch_to_write(start);
+        racewarden_sys::arch::prefetch_to_write(
+            start + len / GRANULE_BYTES * size_of::<Shared>() - 1,
+        );
     }
 
     #[inline(always)]
-    pub fn address(self) -> usize {
+    pub(super) fn address(self) -> usize {
         self.address
     }
 
@@ -93,85 +115,132 @@ impl Word {
 
     #[inline(always)]
     fn index(self) -> usize {
-        self.offset() / WORD_BYTES
+        self.offset() / GRANULE_BYTES
     }
 
     #[inline(always)]
-    pub(super) fn primary(self) -> &'static Primary {
-        &self.chunk.primaries[self.index()]
+    pub fn shared(self) -> &'static Shared {
+        &self.chunk.cells[self.index()]
     }
 
-    /// The primary cells from this word's to the end of its chunk.
+    /// The cells of `count` granules from this one, in the same chunk.
     #[inline(always)]
-    pub(super) fn primaries_on(self) -> &'static [Primary] {
-        &self.chunk.primaries[self.index()..]
-    }
-
-    /// The primary cells of `count` words from this one, in the same chunk.
-    #[inline(always)]
-    pub(super) fn primaries(self, count: usize) -> &'static [[AtomicU64; 2]] {
-        let primaries = &self.chunk.primaries[self.index()..][..count];
-        // SAFETY: a `Primary` is two `AtomicU64`s in order.
-        unsafe { std::slice::from_raw_parts(primaries.as_ptr().cast(), count) }
-    }
-
-    /// The overflow read slots of `count` words from this one, in the same chunk.
-    #[inline(always)]
-    pub(super) fn overflow_reads(self, count: usize) -> &'static [Slot] {
-        &self.chunk.overflow_reads[self.index()..][..count]
+    pub(super) fn run(self, count: usize) -> &'static [Shared] {
+        &self.chunk.cells[self.index()..][..count]
     }
 
     #[inline(always)]
-    pub(super) fn overflow_write(self) -> &'static Slot {
-        &self.chunk.overflow_writes[self.index()]
+    pub(super) fn lane(self, lane: usize) -> &'static AtomicU64 {
+        &self.shared().0[lane % LANES]
     }
 
     #[inline(always)]
-    pub(super) fn overflow_read(self) -> &'static Slot {
-        &self.chunk.overflow_reads[self.index()]
+    pub(super) fn cell(self, lane: usize) -> WideCell {
+        WideCell(self.lane(lane).load(Ordering::Acquire))
+    }
+
+    /// The four lanes, of which the last may hold marks.
+    #[inline(always)]
+    pub(super) fn cells(self) -> [WideCell; LANES] {
+        std::array::from_fn(|lane| self.cell(lane))
     }
 
     #[inline(always)]
-    pub(super) fn read_sets(self) -> &'static AtomicPtr<ReadSet> {
-        &self.chunk.read_sets[self.index() / BLOCK_WORDS]
+    pub(super) fn marks(self) -> Marks {
+        Marks::of(self.cell(MARKS_LANE).0)
     }
 
-    /// Gives the kernel the shadow of the `len` bytes from here, which hold no cell and lie in one
-    /// chunk.
+    /// Changes a lane from `old` to `new`, and tells whether it was still `old`.
+    #[inline(always)]
+    pub(super) fn exchange(self, lane: usize, old: u64, new: u64) -> bool {
+        (self
+            .lane(lane)
+            .compare_exchange(old, new, Ordering::SeqCst, Ordering::Relaxed))
+        .is_ok()
+    }
+
+    /// Where the address of its overflow list is kept.
+    #[inline(always)]
+    pub(super) fn list(self, _: &PageLock) -> &'static AtomicPtr<u64> {
+        &self.chunk.lists[self.index()]
+    }
+
+    /// Gives the kernel the shadow of the `len` bytes from here, which hold no cell and no list, and
+    /// lie in one chunk.
     pub(super) fn discard(self, len: usize) {
         let planes = [
-            (std::ptr::from_ref(self.primary()) as usize, 2 * len),
-            (std::ptr::from_ref(self.overflow_write()) as usize, len),
-            (std::ptr::from_ref(self.overflow_read()) as usize, len),
+            (
+                std::ptr::from_ref(self.shared()).addr(),
+                size_of::<Shared>(),
+            ),
+            (
+                std::ptr::from_ref(&self.chunk.lists[self.index()]).addr(),
+                size_of::<usize>(),
+            ),
         ];
-        for (start, len) in planes {
+        for (start, size) in planes {
             // SAFETY: the planes are atomics, for which zero is valid at any moment.
-            unsafe { pages::discard(start..start + len) };
+            unsafe { pages::discard(start..start + len / GRANULE_BYTES * size) };
         }
     }
 }
 
-/// What is known of the page that a word lies in.
-impl Word {
-    /// Some word of the page may have cells or a mark.
-    const USED: u8 = 1;
-    /// The page is used, and cannot be written.
-    const CONSTANT: u8 = 2;
-    const FLAGS: u8 = Self::USED | Self::CONSTANT;
+/// What may be true of a page.
+#[derive(Clone, Copy)]
+pub(super) enum PageFlag {
+    /// Some granule may have cells or marks.
+    Used = 1,
+    /// It is used, and cannot be written.
+    Constant = 2,
+    HasLists = 4,
+    HasSets = 8,
+    /// Its sets may hold accesses to bytes that are no longer marked.
+    HasStaleSets = 16,
+}
+
+/// The page that a granule lies in.
+impl Granule {
+    #[inline(always)]
+    fn page(self) -> &'static Page {
+        &self.chunk.pages[self.offset() / PAGE_BYTES]
+    }
 
     #[inline(always)]
-    fn page(self) -> &'static AtomicU8 {
-        &self.chunk.pages[self.offset() / PAGE_BYTES]
+    pub(super) fn lock_page(self) -> PageLock {
+        PageLock {
+            _guard: self.page().lock.lock(),
+        }
+    }
+
+    /// The start of the page's list of sets.
+    pub(super) fn sets(self, _: &PageLock) -> &'static AtomicPtr<()> {
+        &self.page().sets
+    }
+
+    #[inline(always)]
+    fn flags(self) -> &'static AtomicU8 {
+        &self.chunk.flags[self.offset() / PAGE_BYTES]
+    }
+
+    #[inline(always)]
+    pub(super) fn page_is(self, flag: PageFlag) -> bool {
+        self.flags().load(Ordering::Relaxed) & flag as u8 != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn flag_page(self, flag: PageFlag) {
+        if !self.page_is(flag) {
+            self.flags().fetch_or(flag as u8, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn unflag_page(self, flag: PageFlag) {
+        self.flags().fetch_and(!(flag as u8), Ordering::Relaxed);
     }
 
     #[inline(always)]
     fn used_pages(self) -> &'static AtomicU16 {
         &self.chunk.used_pages[self.offset() / REGION_BYTES]
-    }
-
-    #[inline(always)]
-    pub(super) fn page_is_used(self) -> bool {
-        self.page().load(Ordering::Relaxed) & Self::USED != 0
     }
 
     #[inline(always)]
@@ -182,52 +251,46 @@ impl Word {
     /// Comes before the first cell or mark is put in the page.
     #[inline(always)]
     pub(super) fn use_page(self) {
-        if !self.page_is_used() {
+        if !self.page_is(PageFlag::Used) {
             self.start_using_page();
             self.map_ahead();
         }
     }
 
-    /// Has the kernel map the primary cells of the next pages, if the program seems to be going through them
+    /// Has the kernel map the cells of the next pages, if the program seems to be going through them
     /// in order. Otherwise each would fault twice, since a cell is read before it is written, and the
     /// second fault interrupts every processor that runs a thread.
     #[cold]
     fn map_ahead(self) {
         const STRIDE: usize = 16 * PAGE_BYTES;
         let offset = self.offset() / PAGE_BYTES * PAGE_BYTES;
-        let is_used = |back| Self::in_chunk(self.chunk, self.address - back).page_is_used();
+        let is_used =
+            |back| Self::in_chunk(self.chunk, self.address - back).page_is(PageFlag::Used);
         if offset.is_multiple_of(STRIDE)
             && (STRIDE..CHUNK_BYTES - STRIDE).contains(&offset)
             && [PAGE_BYTES, STRIDE / 2, STRIDE].into_iter().all(is_used)
-            && !self.page_is_constant()
+            && !self.page_is(PageFlag::Constant)
         {
-            let next = &self.chunk.primaries[(offset + PAGE_BYTES) / WORD_BYTES..];
-            let next = next[..STRIDE / WORD_BYTES].as_ptr_range();
+            let next = &self.chunk.cells[(offset + PAGE_BYTES) / GRANULE_BYTES..];
+            let next = next[..STRIDE / GRANULE_BYTES].as_ptr_range();
             pages::populate(next.start.addr()..next.end.addr());
         }
     }
 
-    /// Only known once the page is used.
-    #[inline(always)]
-    pub(super) fn page_is_constant(self) -> bool {
-        self.page().load(Ordering::Relaxed) & Self::CONSTANT != 0
-    }
-
     #[cold]
     pub(super) fn start_using_page(self) {
-        let flags = if super::constants::includes(self.address) {
-            Self::FLAGS
-        } else {
-            Self::USED
-        };
-        if self.page().fetch_or(flags, Ordering::Relaxed) & Self::USED == 0 {
+        let constant =
+            u8::from(super::constants::includes(self.address)) * PageFlag::Constant as u8;
+        let before = (self.flags()).fetch_or(PageFlag::Used as u8 | constant, Ordering::Relaxed);
+        if before & PageFlag::Used as u8 == 0 {
             self.used_pages().fetch_add(1, Ordering::Relaxed);
         }
     }
 
     /// Comes after the whole page has been emptied.
     pub(super) fn stop_using_page(self) {
-        if self.page().fetch_and(!Self::FLAGS, Ordering::Relaxed) & Self::USED != 0 {
+        let flags = PageFlag::Used as u8 | PageFlag::Constant as u8;
+        if self.flags().fetch_and(!flags, Ordering::Relaxed) & PageFlag::Used as u8 != 0 {
             self.used_pages().fetch_sub(1, Ordering::Relaxed);
         }
     }

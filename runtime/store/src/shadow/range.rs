@@ -1,249 +1,193 @@
-//! Long accesses, and the start and end of a block's life.
+//! Accesses of any length, and the start and end of a block's life.
 //!
-//! Neighbouring words mostly have the same history. So one word is judged, and the vector routine
-//! gives the same outcome to the run of equal cells that follows it.
+//! Neighbouring granules mostly have the same cells. So a long access judges one, and gives the same outcome
+//! to the equal ones that follow, with plain stores.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::time::Epoch;
-use racewarden_engine::{AccessKind, Bytes, Cell, ThreadClocks, VectorClock, WORD_BYTES};
-use racewarden_sys::arch::{PAGE_BYTES, runs};
+use racewarden_engine::{AccessKind, ThreadClocks, VectorClock};
+use racewarden_sys::arch::PAGE_BYTES;
+use racewarden_sys::arch::lanes::{Simd, Vector};
 
-use super::map::REGION_BYTES;
-use super::slot::{
-    FREED, LOCKED, MARKED, MORE_READS, MORE_WRITES, READ_SETS, Slot, Value, claimed_by,
-};
-use super::unlocked::is_own;
-use super::{Cause, Local, Word, words_of};
+use super::cell::{GRANULE_BYTES, Marks, Mask, WideCell, mask_of};
+use super::fast::View;
+use super::local::Local;
+use super::map::{Granule, MARKS_LANE, PageFlag, REGION_BYTES, SUMMARY_LANE};
+use super::overflow;
 use crate::blocks::Span;
 use crate::map::{CHUNK_BYTES, pieces};
 
-/// Up to this length an access is checked word by word.
-pub(super) const SHORT_BYTES: usize = 32;
+/// The bytes of a short access fit in 128 bits, wherever it starts in its granule.
+const LONGEST_SHORT: usize = 112;
 
-/// With fewer words left, the vector routine is not worth its call.
-const SHORT_RUN: usize = 8;
+/// With fewer whole granules left than this, each is dealt with by itself.
+const SHORTEST_SWEEP: usize = 4 * GRANULE_BYTES;
 
-/// Two planes must agree for a shared run, so this bounds what looking down one of them can waste.
-const LONGEST_SHARED_RUN: usize = 128;
-
-/// The primary write and read slots.
-type Values = [Value; 2];
-
-/// What to do with a word of a sweep.
-enum Verdict {
-    /// Its primary cells become these, and so do the equal cells after it.
-    Becomes(Values),
-    /// This many words, from it on, have been dealt with.
-    Done(usize),
+/// The granules of a range, with the bytes of each that lie in it.
+pub fn granules_of(bytes: Range<usize>) -> impl Iterator<Item = (Granule, Mask)> {
+    pieces(bytes, GRANULE_BYTES).map(|it| (Granule::at(it.start), mask_of(it.start, it.end)))
 }
 
-fn bits(values: Values) -> [u64; 2] {
-    values.map(|value| value.0)
-}
-
-/// Goes through whole words of one chunk. `judge` also gets how many are left.
-#[inline(always)]
-fn sweep(bytes: Range<usize>, mut judge: impl FnMut(Word, Values, usize) -> Verdict) {
-    let first = Word::at(bytes.start);
-    let primaries = first.primaries(bytes.len() / WORD_BYTES);
-    let load = |primary: &[AtomicU64; 2]| {
-        primary
-            .each_ref()
-            .map(|slot| Value(slot.load(Ordering::Acquire)))
-    };
-    let mut done = 0;
-    while let Some(primary) = primaries.get(done) {
-        let (word, old, left) = (first.after(done), load(primary), primaries.len() - done);
-        done += match judge(word, old, left) {
-            Verdict::Done(count) => count,
-            Verdict::Becomes(new) if left >= SHORT_RUN && load(&primaries[done + 1]) == old => {
-                // If the run is empty, another thread has come by, and the word is judged again.
-                runs::replace(&primaries[done..], bits(old), bits(new))
-            }
-            Verdict::Becomes(new) => {
-                word.primary().write.change(old[0], new[0]);
-                word.primary().read.change(old[1], new[1]);
-                1
-            }
-        };
-    }
-}
-
-/// Whether the primary cells are all that the word has, and both its cells happen before `access`.
-#[inline(always)]
-fn is_settled([write, read]: Values, access: Cell, clock: &VectorClock) -> bool {
-    write.flags() == 0
-        && write.cell().precedes(access, clock)
-        && read.cell().precedes(access, clock)
-}
-
-/// Whether all the word's cells are of one thread, and happen before `access`.
-#[inline(always)]
-fn is_one_threads_past([write, read]: Values, access: Cell, clock: &VectorClock) -> bool {
-    is_own(write, read.cell(), write.cell())
-        && write.cell().precedes(access, clock)
-        && read.cell().precedes(access, clock)
-}
-
-/// Checks and remembers a plain access longer than [`SHORT_BYTES`].
-#[inline(never)]
-pub(super) fn access(
-    bytes: Range<usize>,
-    kind: AccessKind,
-    thread: &ThreadClocks,
-    local: &mut Local,
-    log: &mut impl FnMut(),
-) {
-    match kind {
-        AccessKind::Read => access_as(bytes, AccessKind::Read, thread, local, log),
-        _ => access_as(bytes, AccessKind::Write, thread, local, log),
-    }
-}
-
-#[inline(always)]
-fn access_as(
-    bytes: Range<usize>,
-    kind: AccessKind,
-    thread: &ThreadClocks,
-    local: &mut Local,
-    log: &mut impl FnMut(),
-) {
-    let (epoch, clock) = (thread.epoch(), thread.clock());
-    let whole = bytes.start.next_multiple_of(WORD_BYTES)..bytes.end / WORD_BYTES * WORD_BYTES;
-    for edge in [bytes.start..whole.start, whole.end..bytes.end] {
-        for (word, bytes) in words_of(edge) {
-            word.access(Cell::new(epoch, kind, bytes), thread, local, &mut *log);
-        }
-    }
-    let access = Cell::new(epoch, kind, Bytes::ALL);
-    for page in pieces(whole, PAGE_BYTES) {
-        if !access.is_write() && Word::at(page.start).page_is_constant() {
-            continue;
-        }
-        let mut is_live = None;
-        sweep(
-            page,
+impl Granule {
+    /// Checks and remembers any access, and leaves what it met in `local`.
+    #[inline(always)]
+    pub fn access<S: Simd>(
+        self,
+        simd: S,
+        access: WideCell,
+        clock: &VectorClock,
+        local: &mut Local,
+        log: &mut impl FnMut(),
+    ) {
+        let is_done = self.try_update(
+            simd,
+            access,
+            clock,
+            local,
             #[inline(always)]
-            |word, old @ [write, read], left| {
-                if write.cell().subsumes(access) || read.cell().subsumes(access) {
-                    return Verdict::Becomes(old);
-                }
-                let check_lifetime = || {
-                    word.use_page();
-                    word.check_lifetime(clock).is_none() && !word.page_is_constant()
-                };
-                let new = Value::new(access, 0);
-                if is_settled(old, access, clock)
-                    && (write.cell().thread() == access.thread()
-                        || *is_live.get_or_insert_with(check_lifetime))
-                {
-                    log();
-                    return Verdict::Becomes(if access.is_write() {
-                        [new, Value::EMPTY]
-                    } else {
-                        [write, new]
-                    });
-                }
-                if !access.is_write()
-                    && !write.has(LOCKED | MORE_WRITES)
-                    && !write.is_contended()
-                    && write.cell().precedes(access, clock)
-                {
-                    if read.cell().thread() == access.thread() {
-                        log();
-                        return Verdict::Becomes([write, new]);
-                    }
-                    let count = replace_shared_run(word, old, left, access, local, log);
-                    if count != 0 {
-                        return Verdict::Done(count);
-                    }
-                }
-                access_one(word, access, thread, local, log);
-                Verdict::Done(1)
+            || {
+                log();
+                true
             },
         );
+        if !is_done {
+            self.update(access, clock, local, log);
+        }
     }
 }
 
-#[inline(never)]
-fn access_one(
-    word: Word,
-    access: Cell,
+/// Deals with a short plain access to granules that are its thread's own, and tells whether it has. If it
+/// has dealt with only some, it has called `log`.
+#[inline(always)]
+pub fn try_update_short<S: Simd>(
+    simd: S,
+    address: usize,
+    size: usize,
+    kind: AccessKind,
+    epoch: Epoch,
+    log: impl FnOnce(),
+) -> bool {
+    let offset = address % GRANULE_BYTES;
+    let is_short =
+        (1..=LONGEST_SHORT).contains(&size) && address % CHUNK_BYTES + size <= CHUNK_BYTES;
+    let Some(first) = Granule::existing(address).filter(|_| is_short) else {
+        return false;
+    };
+    let (mut masks, mut granule, mut log) = (((1u128 << size) - 1) << offset, first, Some(log));
+    while masks != 0 {
+        let view = granule.view(simd, WideCell::new(epoch, kind, masks as Mask));
+        if !view.is_hit() {
+            let Some(cells) = view
+                .is_own()
+                .then(
+                    #[inline(always)]
+                    || view.own_cells(),
+                )
+                .flatten()
+            else {
+                return false;
+            };
+            if let Some(log) = log.take() {
+                log();
+            }
+            cells.store(granule.shared());
+        }
+        (masks, granule) = (masks >> GRANULE_BYTES, granule.after(1));
+    }
+    true
+}
+
+/// Checks and remembers an access of any length, and leaves what it met in `local`.
+#[inline(always)]
+pub fn update_range<S: Simd>(
+    simd: S,
+    bytes: Range<usize>,
+    kind: AccessKind,
     thread: &ThreadClocks,
     local: &mut Local,
-    log: &mut impl FnMut(),
+    mut log: impl FnMut(),
 ) {
-    word.access(access, thread, local, log);
+    let (whole, clock, mut next) = (
+        WideCell::new(thread.epoch(), kind, Mask::MAX),
+        thread.clock(),
+        bytes.start,
+    );
+    while next < bytes.end {
+        if bytes.end - next >= SHORTEST_SWEEP
+            && next.is_multiple_of(GRANULE_BYTES)
+            && !whole.is_atomic()
+        {
+            let end = bytes.end.min((next | (PAGE_BYTES - 1)) + 1);
+            next += GRANULE_BYTES
+                * sweep(
+                    simd,
+                    Granule::at(next),
+                    (end - next) / GRANULE_BYTES,
+                    whole,
+                    clock,
+                    &mut log,
+                );
+            if next == end {
+                continue;
+            }
+        }
+        let access = whole.with_mask(mask_of(next, bytes.end));
+        Granule::at(next).access(simd, access, clock, local, &mut log);
+        next = (next | (GRANULE_BYTES - 1)) + 1;
+    }
 }
 
-/// Replaces the reads of a run of equal words that other threads read too, if the thread has its
-/// cells of them in the overflow slot or in a read set. Tells how many words that was.
-fn replace_shared_run(
-    word: Word,
-    primary: Values,
-    most: usize,
-    read: Cell,
-    local: &Local,
+/// Deals with up to `count` granules of one page, and tells how many that was.
+#[inline(always)]
+fn sweep<S: Simd>(
+    simd: S,
+    first: Granule,
+    count: usize,
+    access: WideCell,
+    clock: &VectorClock,
     log: &mut impl FnMut(),
 ) -> usize {
-    let own = |slots: &&[Slot]| {
-        let first = slots[0].get();
-        first.flags() == 0 && first.cell().thread() == read.thread()
-    };
-    let in_overflow = primary[0]
-        .has(MORE_READS)
-        .then(|| word.overflow_reads(most))
-        .filter(own);
-    let in_read_set = || {
-        primary[0]
-            .has(READ_SETS)
-            .then(|| local.read_sets.slots_from(word))?
-            .filter(own)
-    };
-    let Some(slots) = in_overflow.or_else(in_read_set) else {
-        return 0;
-    };
-    let (old, new) = (slots[0].get(), Value::new(read, 0));
-    if old != new {
+    if !access.is_write() && first.page_is(PageFlag::Constant) {
+        return count;
+    }
+    let (run, splat, mut done, mut is_live) = (first.run(count), simd.splat(access.0), 0, None);
+    while let Some(shared) = run.get(done) {
+        let old = simd.load(shared);
+        let view = View::new(simd, old, splat, access.kind());
+        done += 1;
+        if view.is_hit() {
+            continue;
+        }
+        let is_live = || *is_live.get_or_insert_with(|| first.is_live(clock));
+        let Some(new) = view.swept_cells(access, clock, is_live) else {
+            return done - 1;
+        };
         log();
+        new.store(shared);
+        while let Some(shared) = run.get(done)
+            && simd.load(shared).is_same(old)
+        {
+            new.store(shared);
+            done += 1;
+        }
     }
-    let alike = Slot::replace_run(
-        &slots[..slots.len().min(most).min(LONGEST_SHARED_RUN)],
-        old,
-        old,
-    );
-    let count = runs::replace(word.primaries(alike), bits(primary), bits(primary));
-    if old == new {
-        count
-    } else {
-        Slot::replace_run(&slots[..count], old, new)
-    }
+    done
 }
 
 /// Says that cells will be put in these pages without a look at them.
 pub(crate) fn mark_used(pages: Range<usize>) {
     for page in pieces(pages, PAGE_BYTES) {
-        Word::at(page.start).start_using_page();
+        Granule::at(page.start).start_using_page();
     }
 }
 
-/// Makes the words of a new small block its thread's own. They are fresh or freed, and lie in one
-/// chunk.
+/// Makes the granules of a new small block its thread's own. They are fresh or freed, and lie in one chunk.
 #[inline(always)]
-pub fn claim(block: Range<usize>, epoch: Epoch) {
-    let (first, count) = (Word::at(block.start), block.len() / WORD_BYTES);
-    let (old, new) = ([FREED.to_bits(), 0], [claimed_by(epoch).to_bits(), 0]);
-    let primaries = first.primaries(count);
-    let done = if count >= 2 * SHORT_RUN {
-        runs::replace(primaries, old, new)
-    } else {
-        0
-    };
-    for [write, read] in &primaries[done..] {
-        write.store(new[0], Ordering::Relaxed);
-        read.store(new[1], Ordering::Relaxed);
+pub fn claim(simd: impl Simd, block: Range<usize>, epoch: Epoch) {
+    let vacant = simd.splat(WideCell::vacant(epoch).0);
+    for shared in Granule::at(block.start).run(block.len() / GRANULE_BYTES) {
+        vacant.store(shared);
     }
 }
 
@@ -258,93 +202,141 @@ pub enum Afterwards {
     Gone,
 }
 
-/// Ends the life of whole words. With a `thread`, that counts as its write to all of them.
+/// Ends the life of some bytes. With a `thread`, that counts as its write to all of them.
 #[inline(always)]
-pub fn clear(
+pub fn clear<S: Simd>(
+    simd: S,
     bytes: Range<usize>,
     thread: Option<&ThreadClocks>,
     afterwards: Afterwards,
     local: &mut Local,
 ) {
     if afterwards == Afterwards::Freed {
-        return release_words(bytes, thread, FREED, local);
-    }
-    for region in pieces(bytes, REGION_BYTES) {
-        if let Some(first) = Word::existing(region.start).filter(|word| word.region_is_used()) {
-            clean_region(region.clone(), thread, local);
-            if afterwards == Afterwards::Gone {
-                first.discard(region.len());
-            }
+        for page in pieces(bytes, PAGE_BYTES) {
+            release(simd, page, thread, WideCell::FREED, local);
         }
+        return;
+    }
+    let mut is_any_used = false;
+    for page in used_pages(bytes.clone()) {
+        is_any_used = true;
+        let whole = page.start.next_multiple_of(GRANULE_BYTES).min(page.end)
+            ..page.end / GRANULE_BYTES * GRANULE_BYTES;
+        for (granule, mask) in granules_of(page.start..whole.start)
+            .chain(granules_of(whole.end.max(whole.start)..page.end))
+        {
+            if let Some(thread) = thread {
+                granule.check_release(
+                    WideCell::new(thread.epoch(), AccessKind::Write, mask),
+                    thread.clock(),
+                    local,
+                );
+            }
+            granule.erase(mask, local);
+        }
+        release(simd, whole, thread, WideCell::EMPTY, local);
+        if page.len() == PAGE_BYTES {
+            end_page(Granule::at(page.start));
+        }
+    }
+    if is_any_used && afterwards == Afterwards::Gone {
+        discard(bytes);
     }
 }
 
-/// Gives the kernel the shadow of memory that has been released.
-pub(crate) fn discard(bytes: Range<usize>) {
-    for piece in pieces(bytes, CHUNK_BYTES) {
-        Word::at(piece.start).discard(piece.len());
+/// Follows the clearing of a whole page.
+fn end_page(first: Granule) {
+    drop_lists_and_sets(first);
+    if Span::at(first.address()).is_none_or(|span| span.is_large()) {
+        first.stop_using_page();
+    }
+}
+
+fn drop_lists_and_sets(first: Granule) {
+    if first.page_is(PageFlag::HasLists) {
+        overflow::free_lists(first, &first.lock_page());
+    }
+    if first.page_is(PageFlag::HasSets) {
+        first.end_page_sets(&first.lock_page());
+    }
+}
+
+/// Gives the kernel the shadow of whole pages that have been released.
+pub(crate) fn discard(pages: Range<usize>) {
+    used_pages(pages.clone()).for_each(|page| drop_lists_and_sets(Granule::at(page.start)));
+    for piece in pieces(pages, CHUNK_BYTES) {
+        if let Some(first) = Granule::existing(piece.start) {
+            first.discard(piece.len());
+        }
     }
 }
 
 /// The parts of `bytes` that lie in pages which may have cells.
 pub fn used_pages(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-    let regions = pieces(bytes, REGION_BYTES)
-        .filter(|it| Word::existing(it.start).is_some_and(Word::region_is_used));
-    regions
-        .flat_map(|it| pieces(it, PAGE_BYTES))
-        .filter(|it| Word::at(it.start).page_is_used())
+    let regions = pieces(bytes, REGION_BYTES).filter_map(|region| {
+        let first = Granule::existing(region.start).filter(|it| it.region_is_used())?;
+        Some((first, region))
+    });
+    regions.flat_map(|(first, region)| {
+        let is_used = move |page: &Range<usize>| {
+            first
+                .after((page.start - first.address()) / GRANULE_BYTES)
+                .page_is(PageFlag::Used)
+        };
+        pieces(region, PAGE_BYTES).filter(is_used)
+    })
 }
 
-#[inline(never)]
-fn clean_region(bytes: Range<usize>, thread: Option<&ThreadClocks>, local: &mut Local) {
-    for page in pieces(bytes, PAGE_BYTES) {
-        let first = Word::at(page.start);
-        if first.page_is_used() {
-            release_words(page.clone(), thread, Cell::EMPTY, local);
-            if page.len() == PAGE_BYTES && Span::at(page.start).is_none_or(|span| span.is_large()) {
-                first.stop_using_page();
+/// Leaves nothing but `fill` in whole granules of one page.
+#[inline(always)]
+fn release<S: Simd>(
+    simd: S,
+    bytes: Range<usize>,
+    thread: Option<&ThreadClocks>,
+    fill: WideCell,
+    local: &mut Local,
+) {
+    let first = Granule::at(bytes.start);
+    if first.page_is(PageFlag::HasSets) {
+        first.flag_page(PageFlag::HasStaleSets);
+    }
+    let write = WideCell::new(
+        thread.map_or(WideCell::NEVER, ThreadClocks::epoch),
+        AccessKind::Write,
+        Mask::MAX,
+    );
+    let (new, mut settled, mut are_sets_before) =
+        (simd.of(&[fill.0, 0, 0, 0]), simd.splat(0), None);
+    for (index, shared) in first.run(bytes.len() / GRANULE_BYTES).iter().enumerate() {
+        let old = simd.load(shared);
+        let view = View::new(simd, old, simd.splat(write.0), AccessKind::Write);
+        if fill == WideCell::EMPTY && old.is_same(new) {
+            continue;
+        }
+        if !(thread.is_some() && view.is_own() || old.is_same(settled)) {
+            let (granule, words) = (first.after(index), old.words());
+            let marks = Marks::of(words[MARKS_LANE]);
+            granule.note_objects(marks, Mask::MAX, local);
+            match thread.map(ThreadClocks::clock) {
+                Some(clock)
+                    if !view.is_all_before(marks, clock)
+                        || marks.have_sets()
+                            && (WideCell(words[SUMMARY_LANE]).is_summary()
+                                || !*are_sets_before
+                                    .get_or_insert_with(|| sets_precede(first, write, clock))) =>
+                {
+                    granule.check_release(write, clock, local)
+                }
+                _ if marks.object_bytes() == 0 => settled = old,
+                _ => {}
             }
         }
+        new.store(shared);
     }
 }
 
-/// The words lie in one chunk.
-#[inline(always)]
-fn release_words(
-    bytes: Range<usize>,
-    thread: Option<&ThreadClocks>,
-    mark: Cell,
-    local: &mut Local,
-) {
-    let new = [Value::new(mark, 0), Value::EMPTY];
-    let writer = thread.map(|thread| {
-        (
-            Cell::new(thread.epoch(), AccessKind::Write, Bytes::ALL),
-            thread.clock(),
-        )
-    });
-    sweep(
-        bytes,
-        #[inline(always)]
-        |word, old, _| {
-            match writer {
-                Some((access, clock)) if is_settled(old, access, clock) => {
-                    return Verdict::Becomes(new);
-                }
-                None if old[0].flags() == 0 => return Verdict::Becomes(new),
-                Some((access, clock)) if is_one_threads_past(old, access, clock) => {}
-                Some((access, clock)) => word.check_release(access.epoch(), clock, local),
-                None => {}
-            }
-            if word.is_marked() {
-                local.conflicts.note(word, Bytes::ALL, Cause::Mark);
-            }
-            if word.primary().write.get().flags() & !MARKED != 0 {
-                word.drop_lists(local);
-            }
-            word.primary().write.set(new[0]);
-            word.primary().read.set(new[1]);
-            Verdict::Done(1)
-        },
-    );
+/// Whether all in the sets of a page happens before `write`.
+#[cold]
+fn sets_precede(granule: Granule, write: WideCell, clock: &VectorClock) -> bool {
+    (granule.page_sets(&granule.lock_page())).all(|set| set.latest().precedes(write, clock))
 }

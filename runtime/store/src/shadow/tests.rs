@@ -1,4 +1,5 @@
-//! The shadow against the engine's naive detector, and the hooks' assembly against its plain twin.
+//! The shadow against the engine's naive detector, with each kind of vector, and the hooks' assembly
+//! against the engine's rule.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -8,9 +9,10 @@ use racewarden_engine::time::{Epoch, Timestamp};
 use racewarden_engine::{
     AccessKind, Bytes, Cell, Earlier, IdPool, SyncClock, ThreadClocks, ThreadId, WORD_BYTES,
 };
+use racewarden_sys::arch::lanes::{Avx2, Avx2Vector, Portable, Simd, Vector};
 use racewarden_sys::cache::scatter;
 
-use super::slot::{FREED, MORE_READS, MORE_WRITES, Value};
+use super::cell::SUMMARY;
 use super::*;
 use crate::access_stub;
 use crate::map::CHUNK_BITS;
@@ -19,6 +21,34 @@ use crate::map::CHUNK_BITS;
 fn addresses(len: usize) -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0x2000_0000_0000);
     NEXT.fetch_add(len.next_multiple_of(1 << CHUNK_BITS), Ordering::Relaxed)
+}
+
+/// The tests that name no kind of vector use the portable one.
+fn update_range(
+    bytes: Range<usize>,
+    kind: AccessKind,
+    thread: &ThreadClocks,
+    local: &mut Local,
+    log: impl FnMut(),
+) {
+    super::update_range(Portable, bytes, kind, thread, local, log);
+}
+
+fn clear(
+    bytes: Range<usize>,
+    thread: Option<&ThreadClocks>,
+    afterwards: Afterwards,
+    local: &mut Local,
+) {
+    super::clear(Portable, bytes, thread, afterwards, local);
+}
+
+fn avx2() -> Option<Avx2> {
+    let avx2 = Avx2::detect();
+    if avx2.is_none() {
+        eprintln!("skipped: the processor has no AVX2");
+    }
+    avx2
 }
 
 fn forget(words: Range<usize>, local: &mut Local) {
@@ -49,56 +79,61 @@ fn racing_addresses(local: &mut Local) -> Vec<usize> {
         .collect()
 }
 
-struct Shadow {
+struct Shadow<S> {
+    simd: S,
     base: usize,
     /// By thread id.
     locals: Vec<Local>,
-    tries_fast_path: bool,
+    steps: usize,
 }
 
-impl Shadow {
-    fn at(base: usize) -> Self {
-        forget(base..base + MEMORY_BYTES, &mut Local::default());
+impl<S: Simd> Shadow<S> {
+    fn at(simd: S, base: usize) -> Self {
+        let page = base / 4096 * 4096;
+        forget(page..page + 2 * 4096, &mut Local::default());
         Self {
+            simd,
             base,
             locals: Vec::new(),
-            tries_fast_path: false,
+            steps: 0,
         }
     }
 }
 
-impl Memory for Shadow {
+impl<S: Simd> Memory for Shadow<S> {
     fn access(&mut self, thread: &ThreadClocks, made: Access) -> ByteSet {
         let id = thread.epoch().thread().index();
         self.locals
             .resize_with(self.locals.len().max(id + 1), Local::default);
         let (local, start) = (&mut self.locals[id], self.base + made.offset);
-        // The short cuts take much from the general routine, so only every other access tries them.
-        self.tries_fast_path = !self.tries_fast_path;
-        let is_plain = matches!(made.kind, AccessKind::Read | AccessKind::Write);
-        let mut done = 0;
-        if self.tries_fast_path && is_plain {
-            done = try_update_range(start, made.size, made.kind, thread, || {});
-        }
-        if self.tries_fast_path && made.kind == AccessKind::Read {
-            let is_done = |&(word, bytes): &(Word, Bytes)| {
-                let read = Cell::new(thread.epoch(), made.kind, bytes);
-                let reading = word.further_reading(read, &local.read_sets);
-                reading.is_some_and(|reading| {
-                    let replacement = || reading.replacement(word.primary(), read, thread.clock());
-                    reading.subsumes(read) || replacement().map(|it| it.apply()).is_some()
-                }) || word.try_recent_read_set(read, thread.clock(), &local.read_sets, || {})
+        let (bytes, clock) = (start..start + made.size, thread.clock());
+        self.steps += 1;
+        // The fast path takes much from the general one, so some accesses go straight there, and some of those
+        // as if they were contended.
+        if self.steps.is_multiple_of(3) {
+            local.contention = if self.steps.is_multiple_of(2) {
+                fast::CONTENTION_PERIOD
+            } else {
+                0
             };
-            let words = words_of(start + done..start + made.size).take_while(is_done);
-            done += words.map(|it| it.1.0.count_ones() as usize).sum::<usize>();
+            for (granule, mask) in granules_of(bytes) {
+                let access = WideCell::new(thread.epoch(), made.kind, mask);
+                if !granule.view(self.simd, access).is_hit() {
+                    granule.update(access, clock, local, || {});
+                }
+            }
+        } else if !(matches!(made.kind, AccessKind::Read | AccessKind::Write)
+            && try_update_short(
+                self.simd,
+                start,
+                made.size,
+                made.kind,
+                thread.epoch(),
+                || {},
+            ))
+        {
+            super::update_range(self.simd, bytes, made.kind, thread, local, || {});
         }
-        update_range(
-            start + done..start + made.size,
-            made.kind,
-            thread,
-            local,
-            || {},
-        );
         let racy = races(local).iter().fold(0, |racy, (word, _, cell)| {
             racy | ByteSet::from(cell.bytes().0) << (word - self.base)
         });
@@ -110,13 +145,41 @@ impl Memory for Shadow {
 #[test]
 fn the_shadow_agrees_with_the_naive_detector() {
     let base = addresses(1);
-    reference::compare(1500, || Shadow::at(base));
+    reference::compare(1500, || Shadow::at(Portable, base));
+    if let Some(avx2) = avx2() {
+        reference::compare(1500, || Shadow::at(avx2, base));
+    }
 }
 
 #[test]
 fn the_shadow_agrees_with_the_naive_detector_across_two_chunks() {
     let base = addresses(2 << CHUNK_BITS) + (1 << CHUNK_BITS) - 16;
-    reference::compare(500, || Shadow::at(base));
+    reference::compare(500, || Shadow::at(Portable, base));
+}
+
+/// The same accesses, at two places and with two kinds of vector.
+struct Twins(Shadow<Portable>, Shadow<Avx2>);
+
+impl Memory for Twins {
+    fn access(&mut self, thread: &ThreadClocks, made: Access) -> ByteSet {
+        let racy = self.0.access(thread, made);
+        assert_eq!(racy, self.1.access(thread, made));
+        for offset in (0..MEMORY_BYTES).step_by(GRANULE_BYTES) {
+            let cells = |base: usize| Granule::at(base + offset).cells();
+            assert_eq!(cells(self.0.base), cells(self.1.base));
+        }
+        racy
+    }
+}
+
+#[test]
+fn both_kinds_of_vector_leave_the_same_cells() {
+    let (Some(avx2), one, other) = (avx2(), addresses(1), addresses(1)) else {
+        return;
+    };
+    reference::compare(500, || {
+        Twins(Shadow::at(Portable, one), Shadow::at(avx2, other))
+    });
 }
 
 const NONE: [usize; 0] = [];
@@ -179,7 +242,7 @@ fn a_plain_access_meets_every_user_of_a_contended_atomic() {
             }
         }
     }
-    assert!(Word::at(word).is_contended());
+    assert_eq!(Granule::at(word).marks().set_bytes(true), 0xf);
     update_range(
         word..word + 1,
         AccessKind::Write,
@@ -214,6 +277,71 @@ fn a_write_races_with_each_of_500_readers() {
     );
 }
 
+/// The readers' sets outlive the block, since they are for its whole page.
+#[test]
+fn the_readers_of_a_freed_block_do_not_race_with_its_next_user() {
+    let block = addresses(1);
+    let bytes = block..block + GRANULE_BYTES;
+    let [writer, readers @ ..] = strangers::<13>();
+    let (early, late) = readers.split_at(6);
+    for reader in early {
+        assert_eq!(conflicts(bytes.clone(), AccessKind::Read, reader), NONE);
+    }
+    forget(bytes.clone(), &mut Local::default());
+    for reader in late {
+        assert_eq!(conflicts(bytes.clone(), AccessKind::Read, reader), NONE);
+    }
+    assert_eq!(
+        conflicts(block..block + 1, AccessKind::Write, &writer).len(),
+        late.len()
+    );
+}
+
+#[test]
+fn a_set_tells_apart_the_ids_and_the_far_timestamps_of_its_thread() {
+    let (word, mut local) = (addresses(1), Local::default());
+    let at =
+        |thread, timestamp| ThreadClocks::new(Epoch::new(ThreadId(thread), Timestamp(timestamp)));
+    for reader in 1..=4 {
+        conflicts(word + 8..word + 9, AccessKind::Read, &at(reader, 1));
+    }
+    let readers = [at(5, 3), at(5, 4), at(5, 1 << 25), at(6, (1 << 25) + 1)];
+    for (byte, reader) in (word..).zip(&readers) {
+        update_range(byte..byte + 1, AccessKind::Read, reader, &mut local, || {});
+    }
+    for (byte, reader) in (word..).zip(&readers) {
+        update_range(
+            byte..byte + 1,
+            AccessKind::Write,
+            &at(7, 1),
+            &mut local,
+            || {},
+        );
+        let met: Vec<_> = races(&mut local).iter().map(|it| it.2.epoch()).collect();
+        assert_eq!(met, [reader.epoch()]);
+    }
+}
+
+#[test]
+fn sets_are_freed_once_their_pages_have_been_cleared() {
+    const PAGES: usize = 2000;
+    let (base, readers, mut local) = (addresses(PAGES * 4096), strangers::<5>(), Local::default());
+    for page in (base..).step_by(4096).take(PAGES) {
+        for reader in &readers[1..] {
+            conflicts(page..page + 8, AccessKind::Read, reader);
+        }
+        update_range(
+            page..page + 8,
+            AccessKind::Read,
+            &readers[0],
+            &mut local,
+            || {},
+        );
+        forget(page..page + 4096, &mut Local::default());
+    }
+    assert!((1..10).contains(&local.sets.len()));
+}
+
 #[test]
 fn releasing_a_sparse_mapping_finds_its_one_access() {
     let len = 100 << 30;
@@ -234,7 +362,7 @@ fn releasing_a_sparse_mapping_finds_its_one_access() {
     );
 }
 
-/// One thread's accesses to single bytes in many epochs fill the overflow cells and their lists.
+/// One thread's accesses to single bytes in many epochs fill the lanes and the overflow list.
 #[test]
 fn a_write_meets_just_the_last_accesses_to_each_byte_of_a_private_word() {
     let word = addresses(1);
@@ -331,15 +459,22 @@ fn releasing_another_threads_private_word_races_with_just_what_was_not_handed_ov
     }
 }
 
-thread_local!(static MISSED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+thread_local!(static MISSED: std::cell::Cell<Option<[u64; 2]>> = const { std::cell::Cell::new(None) });
 
-extern "C" fn note_miss() {
-    MISSED.set(true);
+racewarden_sys::avx2_functions! {
+    #[allow(improper_ctypes_definitions)]
+    extern "C" fn note_miss<const STRADDLES: bool>(_: usize, _: usize, _: usize, low: Avx2Vector, high: Avx2Vector) {
+        MISSED.set(Some([low.words()[3], if STRADDLES { high.words()[3] } else { 0 }]));
+    }
+}
+
+extern "C" fn unexpected() {
+    unreachable!("the chunk has a shadow");
 }
 
 macro_rules! twins {
     ($($name:ident $size:literal $write:literal)*) => {
-        $(access_stub!(stringify!($name), size: $size, write: $write, note_miss, note_miss);)*
+        $(access_stub!(stringify!($name), size: $size, write: $write, note_miss::<false>, note_miss::<true>, unexpected);)*
         unsafe extern "C" {
             $(safe fn $name(address: usize);)*
         }
@@ -347,92 +482,59 @@ macro_rules! twins {
     };
 }
 
-twins!(twin_r1 1 false twin_r2 2 false twin_r4 4 false twin_r8 8 false
-       twin_w1 1 true twin_w2 2 true twin_w4 4 true twin_w8 8 true);
+twins!(twin_r1 1 false twin_r2 2 false twin_r4 4 false twin_r8 8 false twin_r16 16 false
+       twin_w1 1 true twin_w2 2 true twin_w4 4 true twin_w8 8 true twin_w16 16 true);
 
 #[test]
-fn the_hooks_hit_just_when_the_pair_includes_the_access() {
+fn the_hooks_hit_just_when_a_cell_subsumes_the_access() {
+    let Some(avx2) = avx2() else { return };
+    use_avx2(avx2);
     let base = addresses(1) + 4096;
     let epoch = |thread, timestamp| Epoch::new(ThreadId(thread), Timestamp(timestamp));
-    let own = epoch(7, 9);
+    let (own, mut hits) = (epoch(7, 9), 0);
     set_current_epoch(Some(own));
-    let cells = |kinds: [AccessKind; 2]| {
-        let mut cells = vec![Cell::EMPTY];
-        for epoch in [own, epoch(7, 8), epoch(6, 9)] {
-            for bytes in [0xff, 0x0f, 0xf0, 0x3c, 0x81, 0xfe] {
-                cells.extend(kinds.map(|kind| Cell::new(epoch, kind, Bytes(bytes))));
-            }
-        }
-        cells
+    let random_cell = |seed: u64| {
+        let [whose, kind, mask, ..] = scatter(scatter(seed) >> 9).to_be_bytes().map(usize::from);
+        let epoch = [own, own, epoch(7, 8), epoch(6, 9)][whose % 4];
+        let mask = [0xffff, 0xffff, 0x00ff, 0xff00, 0x3c3c, 0x8001, 0xfffe, 0][mask % 8];
+        let cell = WideCell::new(epoch, AccessKind::new(kind % 2 == 0, kind % 3 == 0), mask);
+        WideCell(cell.0 | if kind % 5 == 0 { SUMMARY } else { 0 })
     };
-    let (word, mut hits) = (Word::at(base), 0);
-    for write in cells([AccessKind::Write, AccessKind::AtomicWrite])
-        .into_iter()
-        .chain([FREED])
-    {
-        for read in cells([AccessKind::Read, AccessKind::AtomicRead]) {
-            word.primary()
-                .write
-                .set(Value::new(write, MORE_READS | MORE_WRITES));
-            word.primary().read.set_cell(read);
-            for (&(hook, size, writes), start) in HOOKS
-                .iter()
-                .flat_map(|hook| (base..base + 8).map(move |start| (hook, start)))
-            {
-                let kind = if writes {
-                    AccessKind::Write
-                } else {
-                    AccessKind::Read
-                };
-                let access = Cell::new(own, kind, Bytes::first_of(start, start + size));
-                hook(start);
-                let hit = !MISSED.replace(false);
-                let included = write.subsumes(access) || read.subsumes(access);
-                assert_eq!(
-                    word.primary().is_hit(access),
-                    included,
-                    "{access:?} on {write:?}, {read:?}"
+    let is_subsumed = |granule: Granule, access: WideCell| {
+        let subsumes = |cell: &WideCell| {
+            let half =
+                |cell: WideCell, shift: usize| cell.narrow(Bytes((cell.mask() >> shift) as u8));
+            !cell.is_summary()
+                && [0, WORD_BYTES]
+                    .iter()
+                    .all(|&at| half(*cell, at).subsumes(half(access, at)))
+        };
+        let is_subsumed = granule.cells().iter().any(subsumes);
+        assert_eq!(granule.view(Portable, access).is_hit(), is_subsumed);
+        is_subsumed
+    };
+    for seed in 0..300 {
+        for index in 0..8 {
+            let lane = Granule::at(base + index / 4 * GRANULE_BYTES).lane(index);
+            lane.store(random_cell(8 * seed + index as u64).0, Ordering::Relaxed);
+        }
+        for (&(hook, size, writes), start) in (HOOKS.iter())
+            .flat_map(|hook| (base..base + GRANULE_BYTES).map(move |start| (hook, start)))
+        {
+            let (mut cells, mut is_hit) = ([0; 2], true);
+            for (cell, (granule, mask)) in cells.iter_mut().zip(granules_of(start..start + size)) {
+                let access =
+                    |is_atomic| WideCell::new(own, AccessKind::new(writes, is_atomic), mask);
+                is_subsumed(granule, access(true));
+                (*cell, is_hit) = (
+                    access(false).0,
+                    is_hit & is_subsumed(granule, access(false)),
                 );
-                assert_eq!(
-                    hit,
-                    included && start + size <= base + 8,
-                    "{access:?} on {write:?}, {read:?}"
-                );
-                let atomic = Cell::from_bits(access.to_bits() | Cell::ATOMIC);
-                assert_eq!(
-                    word.primary().is_hit(atomic),
-                    write.subsumes(atomic) || read.subsumes(atomic)
-                );
-                hits += usize::from(hit);
             }
+            hook(start);
+            assert_eq!(MISSED.take(), (!is_hit).then_some(cells), "seed {seed}");
+            hits += usize::from(is_hit);
         }
     }
     assert!(hits > 1000);
-}
-
-access_stub!("twin_r16", size: 16, write: false, note_miss, note_miss);
-access_stub!("twin_w16", size: 16, write: true, note_miss, note_miss);
-
-#[test]
-fn a_hook_of_two_words_hits_only_if_both_do() {
-    unsafe extern "C" {
-        safe fn twin_r16(address: usize);
-        safe fn twin_w16(address: usize);
-    }
-    let (base, [thread]) = (addresses(1), strangers());
-    set_current_epoch(Some(thread.epoch()));
-    let hits = |hook: extern "C" fn(usize), address: usize| {
-        hook(address);
-        !MISSED.replace(false)
-    };
-    for (start, kind) in [(base + 8, AccessKind::Read), (base + 64, AccessKind::Write)] {
-        assert_eq!(conflicts(start..start + 16, kind, &thread), NONE);
-        for address in start - 8..start + 16 {
-            assert_eq!(hits(twin_r16, address), address == start);
-            assert_eq!(
-                hits(twin_w16, address),
-                address == start && kind == AccessKind::Write
-            );
-        }
-    }
 }

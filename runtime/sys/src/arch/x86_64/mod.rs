@@ -3,7 +3,7 @@
 pub mod arguments;
 pub mod contexts;
 pub mod frames;
-pub mod runs;
+pub mod lanes;
 pub mod stubs;
 pub mod tls;
 
@@ -28,4 +28,22 @@ pub unsafe fn interrupted_pc(context: *mut std::ffi::c_void) -> usize {
 /// The stack pointer of the code that a signal interrupted.
 pub fn interrupted_sp(context: &libc::ucontext_t) -> usize {
     context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize
+}
+
+/// Starts to fetch the cache line at `address`, which need not be mapped.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    // SAFETY: a prefetch changes nothing, and never faults.
+    unsafe {
+        std::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nostack, nomem, preserves_flags))
+    };
+}
+
+/// The same for a line that is about to be written. An older processor does nothing.
+#[inline(always)]
+pub fn prefetch_to_write(address: usize) {
+    // SAFETY: as above.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, nomem, preserves_flags))
+    };
 }

@@ -101,22 +101,6 @@ macro_rules! interceptor_stubs {
     };
 }
 
-/// Exports `$name(address)`, which goes on to `$body(address, pc)`.
-#[macro_export]
-macro_rules! located_stub {
-    ($name:expr, $body:path) => {
-        std::arch::global_asm!(
-            ".pushsection .text.racewarden_hooks,\"ax\",@progbits",
-            $crate::function_start!("16", $name),
-            "mov rsi, [rsp]",
-            "jmp {body}",
-            $crate::function_end!($name),
-            ".popsection",
-            body = sym $body,
-        );
-    };
-}
-
 #[macro_export]
 macro_rules! function_start {
     ($align:expr, $name:expr) => {
