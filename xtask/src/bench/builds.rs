@@ -95,17 +95,17 @@ impl Builder {
             Source::C => (CLANG, vec![Unit::from(file("c"))]),
             Source::CWith(library) => (CLANG, library.units_with(file("c"))?),
             Source::Cpp => (CLANG_CPP, vec![Unit::from(file("cpp"))]),
-            Source::Rust => (CLANG, vec![rust::main_of(workload)]),
+            Source::Rust(_) => (CLANG, vec![rust::main_of(workload)]),
         };
         let (folder, cache) = (workspace::output_folder("bench")?, object_cache()?);
         let compiler = Compiler::new(driver, &FLAGS)?;
         let mut plain = compiler.objects(&units, &cache)?;
         let mut instrumented = Compiler::new(driver, &[&FLAGS[..], &[INSTRUMENT]].concat())?
             .objects(&units, &cache)?;
-        let is_rust = matches!(workload.source, Source::Rust);
-        if is_rust {
-            plain.push(rust::plain_library()?);
-            instrumented.push(rust::instrumented_library()?);
+        let is_rust = matches!(workload.source, Source::Rust(_));
+        if let Source::Rust(profile) = workload.source {
+            plain.push(rust::plain_library(profile)?);
+            instrumented.push(rust::instrumented_library(profile)?);
         }
 
         let link = |(build, runtime): &(Build, Vec<OsString>)| {

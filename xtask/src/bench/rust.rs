@@ -21,25 +21,32 @@ pub fn main_of(workload: Workload) -> Unit {
     }
 }
 
-/// The library as `cargo build --release` makes it.
-pub fn plain_library() -> Result<PathBuf> {
-    library(workspace::cargo())
+/// The library as `cargo build` makes it.
+pub fn plain_library(profile: &str) -> Result<PathBuf> {
+    library(workspace::cargo(), profile)
 }
 
-/// The library as `cargo racewarden build --release` makes it.
-pub fn instrumented_library() -> Result<PathBuf> {
+/// The library as `cargo racewarden build` makes it.
+pub fn instrumented_library(profile: &str) -> Result<PathBuf> {
     let command = workspace::build_racewarden()?.with_file_name("cargo-racewarden");
-    library(Command::new(command))
+    library(Command::new(command), profile)
 }
 
-fn library(mut cargo: Command) -> Result<PathBuf> {
+fn library(mut cargo: Command, profile: &str) -> Result<PathBuf> {
     #[derive(Deserialize)]
     struct Artifact {
         filenames: Vec<PathBuf>,
     }
 
     cargo
-        .args(["build", "--release", "--locked", "--lib", "--manifest-path"])
+        .args([
+            "build",
+            "--profile",
+            profile,
+            "--locked",
+            "--lib",
+            "--manifest-path",
+        ])
         .arg(bench_fixture("rust/Cargo.toml"))
         .args(["--message-format=json-render-diagnostics", "--target-dir"])
         .arg(workspace::output_folder("bench/rust")?);

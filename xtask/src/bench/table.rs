@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::builds::Build;
-use super::workloads::{STARTUP, Workload};
+use super::workloads::{Group, STARTUP, Workload};
 use crate::measure::Cost;
 
 /// Every run of one workload.
@@ -66,6 +66,9 @@ pub fn render(builds: &[Build], rows: &[Row]) -> String {
     if !rows.is_empty() {
         text.extend(METRICS.iter().map(|metric| ratios(builds, &rows, metric)));
     }
+    if let Some(pair) = versus(builds).filter(|_| !rows.is_empty()) {
+        text += &summary(pair, &rows);
+    }
     text.extend(startup.iter().map(|row| figures(builds, row)));
     text
 }
@@ -94,13 +97,44 @@ fn ratios(builds: &[Build], rows: &[&Row], metric: &Metric) -> String {
         lines.push(line);
     }
     let mut means = vec!["**Geometric mean**".to_owned(), String::new()];
-    means.extend(columns.iter().map(|&(_, pair)| {
-        let logarithms = rows.iter().map(|row| row.ratio(pair, metric).ln());
-        number((logarithms.sum::<f64>() / rows.len() as f64).exp())
-    }));
+    means.extend(
+        columns
+            .iter()
+            .map(|&(_, pair)| number(mean_ratio(rows, pair, metric))),
+    );
     lines.push(means);
     let title = format!("{}, as a multiple of the plain build's", metric.title);
     markdown(&title, &lines)
+}
+
+fn mean_ratio(rows: &[&Row], pair: (Build, Build), metric: &Metric) -> f64 {
+    let logarithms = rows.iter().map(|row| row.ratio(pair, metric).ln());
+    (logarithms.sum::<f64>() / rows.len() as f64).exp()
+}
+
+/// The geometric mean and the worst of each group.
+fn summary(pair: (Build, Build), rows: &[&Row]) -> String {
+    let heading = ["Group", "CPU time", "Worst", "Peak memory", "Worst"];
+    let mut lines = vec![heading.map(String::from).to_vec()];
+    for (group, title) in Group::ALL {
+        let rows: Vec<&Row> = (rows.iter().copied())
+            .filter(|row| row.workload.group == group)
+            .collect();
+        let figures = |metric: &Metric| {
+            let ratios = rows
+                .iter()
+                .map(|row| (row.ratio(pair, metric), row.workload.name));
+            let (worst, name) = ratios.max_by(|one, other| one.0.total_cmp(&other.0))?;
+            Some([
+                number(mean_ratio(&rows, pair, metric)),
+                format!("`{name}` {}", number(worst)),
+            ])
+        };
+        if let (Some(time), Some(memory)) = (figures(&METRICS[0]), figures(&METRICS[2])) {
+            lines.push([&[title.to_owned()][..], &time, &memory].concat());
+        }
+    }
+    markdown(VERSUS_TITLE, &lines)
 }
 
 fn figures(builds: &[Build], row: &Row) -> String {
@@ -186,6 +220,7 @@ mod tests {
         let text = render(&BUILDS, &rows);
         assert_eq!(cells(&text, "`odd`"), ["10.0", "4.00", "2.00", "0.50"]);
         assert_eq!(cells(&text, "`even`")[..3], ["20.0", "16.0", "2.00"]);
+        assert_eq!(cells(&text, "C and C++")[..2], ["0.25", "`odd` 0.50"]);
         assert_eq!(cells(&text, "Geometric"), ["", "8.00", "2.00", "0.25"]);
         assert_eq!(
             cells(&text, "CPU time (ms)"),

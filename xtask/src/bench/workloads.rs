@@ -13,6 +13,8 @@ pub struct Workload {
     pub work: &'static str,
     /// What it is made of.
     pub source: Source,
+    /// What it is summed up with.
+    pub group: Group,
 }
 
 /// What a workload is built from.
@@ -24,19 +26,55 @@ pub enum Source {
     CWith(Library),
     /// One C++ file.
     Cpp,
-    /// A module of the package in `rust`.
+    /// A module of the package in `rust`, and the Cargo profile that it is built with.
+    Rust(&'static str),
+}
+
+/// Workloads that are summed up together.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Group {
+    /// Ordinary work in C and C++.
+    C,
+    /// Ordinary work in Rust.
     Rust,
+    /// Patterns that can cost a detector far more than ordinary work does.
+    Hard,
+}
+
+impl Group {
+    /// Each, with its title.
+    pub const ALL: [(Self, &str); 3] = [
+        (Self::C, "C and C++"),
+        (Self::Rust, "Rust"),
+        (Self::Hard, "Hard cases"),
+    ];
 }
 
 const fn workload(name: &'static str, source: Source, work: &'static str) -> Workload {
-    Workload { name, work, source }
+    let group = match source {
+        Source::Rust(_) => Group::Rust,
+        _ => Group::C,
+    };
+    Workload {
+        name,
+        work,
+        source,
+        group,
+    }
+}
+
+const fn hard(name: &'static str, work: &'static str) -> Workload {
+    Workload {
+        group: Group::Hard,
+        ..workload(name, Source::C, work)
+    }
 }
 
 /// Measures start-up and exit, and stays out of the geometric means.
 pub const STARTUP: Workload = workload("startup", Source::C, "an empty program");
 
 #[rustfmt::skip]
-const ALL: [Workload; 15] = [
+const ALL: [Workload; 23] = [
     workload("zstd", Source::CWith(Library::Zstd), "zstd level 3"),
     workload("sqlite", Source::CWith(Library::Sqlite), "SQLite, one connection a thread"),
     workload("sweep", Source::C, "array sweeps"),
@@ -47,10 +85,18 @@ const ALL: [Workload; 15] = [
     workload("ring", Source::C, "release/acquire ring"),
     workload("spawn", Source::C, "thread start and join"),
     workload("objects", Source::Cpp, "C++ maps, strings, shared_ptr"),
-    workload("rayon", Source::Rust, "Rust: rayon sorts and joins"),
-    workload("channels", Source::Rust, "Rust: crossbeam and std channels"),
-    workload("arcs", Source::Rust, "Rust: Arc, Mutex and RwLock"),
-    workload("tokio", Source::Rust, "Rust: tokio tasks and sockets"),
+    workload("rayon", Source::Rust("release"), "Rust: rayon sorts and joins"),
+    workload("channels", Source::Rust("release"), "Rust: crossbeam and std channels"),
+    workload("arcs", Source::Rust("release"), "Rust: Arc, Mutex and RwLock"),
+    workload("tokio", Source::Rust("release"), "Rust: tokio tasks and sockets"),
+    workload("words", Source::Rust("dev"), "Rust at opt-level 0: strings and maps"),
+    hard("readers", "readers of one table"),
+    hard("locked_readers", "the same under a read lock"),
+    hard("nested_locks", "pairs of 100,000 locks"),
+    hard("detached", "a detached thread a request"),
+    hard("sparse", "a sparse mapping"),
+    hard("suppressed_array", "a suppressed race"),
+    hard("suppressed_recursion", "the same in a recursion"),
     STARTUP,
 ];
 
