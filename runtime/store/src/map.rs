@@ -15,7 +15,7 @@ use racewarden_sys::pages;
 pub const CHUNK_BITS: u32 = 30;
 pub(crate) const CHUNK_BYTES: usize = 1 << CHUNK_BITS;
 pub(crate) const CHUNK_WORDS: usize = CHUNK_BYTES / WORD_BYTES;
-const CHUNK_COUNT: usize = 1 << (ADDRESS_BITS - CHUNK_BITS);
+pub const CHUNK_COUNT: usize = 1 << (ADDRESS_BITS - CHUNK_BITS);
 
 /// One value for each word of a chunk, and a page to spare. Values of one word that lay a power of
 /// two apart would compete for the same place in the processor's caches.

@@ -131,3 +131,10 @@ fn too_little_address_space_is_explained() {
     let limited = sandbox.sh("ulimit -v 2000000; ./a.out");
     limited.exits(2).says("Raise `ulimit -v`");
 }
+
+#[test]
+fn an_access_to_a_wild_address_faults_at_that_address() {
+    let sandbox = Sandbox::default();
+    sandbox.sh("racewarden cc -O1 wild.c").quiet();
+    sandbox.sh("racewarden run -- ./a.out").ok();
+}

@@ -53,7 +53,7 @@ pub fn sized<const WRITE: bool, const SIZE: usize>(thread: &mut Thread, address:
         }
     };
     let (clocks, local) = (thread.state.clocks(), &mut thread.caches.shadow);
-    with_simd!(simd => shadow::update_range(simd, address..address + SIZE, const { AccessKind::new(WRITE, false) }, clocks, local, || entry.commit()));
+    with_simd!(simd => shadow::update_range(simd, mappable(address, SIZE), const { AccessKind::new(WRITE, false) }, clocks, local, || entry.commit()));
     conflicts::settle(thread, site, || target(kind, address, SIZE));
 }
 

@@ -56,7 +56,7 @@ pub fn set_current_epoch(epoch: Option<Epoch>) {
 /// Exports the access hook `$name(address)`. On a miss it goes on to `$missed(address, pc, chunk, new)`,
 /// with the access's cell in every lane of `new`. One that straddles two granules goes to `$straddled`, with
 /// its cell in the second as a further argument. Those two are only reached if the processor has AVX2.
-/// Without that, in a chunk that has no shadow yet, or across two chunks, it goes to `$other(address, pc)`.
+/// Without that, at an address that has no shadow, or across two chunks, it goes to `$other(address, pc)`.
 #[macro_export]
 macro_rules! access_stub {
     ($name:expr, size: $size:expr, write: $write:expr, $missed:path, $straddled:path, $other:path) => {
@@ -65,6 +65,8 @@ macro_rules! access_stub {
             racewarden_sys::function_start!("64", $name),
             "mov rax, rdi",
             "shr rax, {chunk_bits}",
+            "cmp rax, {chunks}",
+            "jae 5f",
             "mov rdx, [rip + {map}]",
             "mov rdx, [rdx + rax * 8]",
             "test rdx, rdx",
@@ -117,6 +119,7 @@ macro_rules! access_stub {
             racewarden_sys::function_end!($name),
             ".popsection",
             chunk_bits = const $crate::map::CHUNK_BITS,
+            chunks = const $crate::map::CHUNK_COUNT,
             map = sym $crate::shadow::HOOK_MAP,
             ignored = sym $crate::shadow::IGNORED,
             row = const size_of::<$crate::shadow::Ignored>() * (5 * $write as usize + usize::ilog2($size) as usize),
