@@ -15,7 +15,7 @@ pub enum Toolchain {
     /// gcc 16 with its libstdc++ and glibc 2.28, from conda-forge
     #[value(name = "gcc-16")]
     Gcc16,
-    /// clang 22 with libc++, which must be installed
+    /// clang 22 with libc++, whose headers must be installed
     #[value(name = "libc++")]
     Libcxx,
     /// Rust 1.85, from conda-forge
@@ -24,12 +24,35 @@ pub enum Toolchain {
 }
 
 impl Toolchain {
-    /// Parts of the names of the builds that do not use it.
+    /// Parts of the names of the builds that do not use it, or cannot.
     pub fn other_builds(self) -> &'static [&'static str] {
         match self {
-            Self::Gcc16 => &[".rs::", "::clang"],
-            Self::Libcxx => &[".rs::", ".c::", "::gcc"],
-            Self::Rust185 => &[".c::", ".cpp::"],
+            Self::Gcc16 => &[
+                ".rs::",
+                "::clang",
+                // These call functions that glibc 2.28 does not have.
+                "libc/descriptor_race.c",
+                "locks/slow_timed_wait_clean.c",
+                "locks/thread_never_joined.c",
+                "process/signal_storm_keeps_order_clean.c",
+                "sync/condvar_timed_waits_clean.c",
+                "sync/failed_attempts_race.c",
+                "sync/mutex_clocklock_clean.c",
+                "sync/rwlock_try_timed_clock_clean.c",
+                "sync/semaphore_try_timed_clock_clean.c",
+                "sync/timed_joins_clean.c",
+            ],
+            Self::Libcxx => &[
+                ".rs::",
+                ".c::",
+                "::gcc",
+                // libc++'s `shared_mutex` takes a mutex, which orders its readers.
+                "sync/read_unlock_then_read_lock_race.cpp",
+                // Its condition waits in the library, so no stack has the line that called it.
+                "explore/spurious_wake_up.cpp",
+            ],
+            // parking_lot 0.13 needs a later Rust.
+            Self::Rust185 => &[".c::", ".cpp::", "::parking_lot-0.13"],
         }
     }
 
@@ -40,7 +63,13 @@ impl Toolchain {
             Self::Libcxx => {
                 let folder = workspace::output_folder("toolchains/libc++")?;
                 let found = output_of(Command::new("sh").args(["-c", "command -v clang++-22"]))?;
-                let line = format!("'{}' -stdlib=libc++ \"$@\"", found.trim_end());
+                // The machine's shared libc++ may be older than its headers.
+                let libraries = from_conda("libcxx-22", &["libcxx-devel=22"])?.join("lib");
+                let path = libraries.display();
+                let line = format!(
+                    "'{}' -stdlib=libc++ '-L{path}' '-Wl,--disable-new-dtags,-rpath,{path}' \"$@\"",
+                    found.trim_end()
+                );
                 write_script(&folder.join("clang++-22"), &line)?;
                 Ok(folder)
             }
@@ -63,7 +92,7 @@ fn gcc_16() -> Result<PathBuf> {
     let folder = workspace::output_folder("toolchains/gcc-16-commands")?;
     for name in ["gcc", "g++"] {
         let compiler = format!("{prefix}/bin/x86_64-conda-linux-gnu-{name}");
-        let line = format!("'{compiler}' \"$@\" '-Wl,{loader},{libraries}'");
+        let line = format!("'{compiler}' \"$@\" '-Wl,{loader},{libraries},-lrt'");
         write_script(&folder.join(name), &line)?;
     }
     Ok(folder)

@@ -1,4 +1,4 @@
-//! libstdc++ counts the owners of an exception with atomics that are not instrumented. What each
+//! The C++ libraries count the owners of an exception with atomics that are not instrumented. What each
 //! owner did happens before the last one destroys it (C++20 [propagation]).
 
 use std::mem::MaybeUninit;
@@ -11,14 +11,30 @@ use racewarden_sys::real::Real;
 
 use super::Call;
 
-/// The size of `__cxa_refcounted_exception`, which lies before the object and begins with the count.
-const HEADER_BYTES: usize = 128;
+/// The two implementations of exceptions.
+#[derive(Clone, Copy)]
+enum Library {
+    Gnu,
+    Llvm,
+}
+
+impl Library {
+    /// Where the count of the exception at `object` lies, unless that is null. It is the start of libstdc++'s
+    /// `__cxa_refcounted_exception`, and the low half of the second word of libc++abi's `__cxa_exception`.
+    fn count_of(self, object: usize) -> Option<usize> {
+        object.checked_sub(match self {
+            Self::Gnu => 128,
+            Self::Llvm => 120,
+        })
+    }
+}
 
 /// Takes the address of a `std::exception_ptr`, which is one pointer, or nothing.
 pub(super) type Function = unsafe extern "C" fn(*mut usize);
 
 static RELEASE: Real = Real::new("_ZNSt15__exception_ptr13exception_ptr10_M_releaseEv\0");
 static CURRENT_EXCEPTION: Real = Real::new("_ZSt17current_exceptionv\0");
+static DECREMENT: Real = Real::new("__cxa_decrement_exception_refcount\0");
 static END_CATCH: Real = Real::new("__cxa_end_catch\0");
 
 impl Call {
@@ -46,9 +62,9 @@ impl Call {
     ///
     /// # Safety
     ///
-    /// `pointer` is an `exception_ptr`.
-    unsafe fn releases(self, pointer: &mut usize) {
-        let Some(header) = pointer.checked_sub(HEADER_BYTES) else {
+    /// `pointer` is an `exception_ptr` of that library.
+    unsafe fn releases(self, library: Library, pointer: &mut usize) {
+        let Some(header) = library.count_of(*pointer) else {
             return;
         };
         // SAFETY: the pointer keeps the exception alive.
@@ -65,29 +81,44 @@ impl Call {
         } else {
             self.with_thread(|thread, _| sync::acquire(thread, header));
             // SAFETY: the caller's promise.
-            unsafe { self.function(&RELEASE)(pointer) };
+            unsafe {
+                match library {
+                    Library::Gnu => self.function(&RELEASE)(pointer),
+                    Library::Llvm => self.function(&DECREMENT)(*pointer as _),
+                }
+            }
         }
     }
 }
 
 intercept! { call, real;
     fn _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv(pointer: &mut usize) {
-        call.releases(pointer);
+        call.releases(Library::Gnu, pointer);
+    }
+
+    fn __cxa_decrement_exception_refcount(object: usize) {
+        call.releases(Library::Llvm, &mut { object });
     }
 
     /// A handler is an owner too. One more pointer is held across its end, and given up as above.
     fn __cxa_end_catch() {
         let mut exception = 0;
-        // libc++ has the first of these too, but counts owners in another way.
-        if CURRENT_EXCEPTION.exists() && RELEASE.exists() {
-            call.function(&CURRENT_EXCEPTION)(&mut exception);
-        }
-        if let Some(header) = exception.checked_sub(HEADER_BYTES)
+        // Each has `std::current_exception`, so that cannot say which is in use if both are loaded.
+        let library = match (RELEASE.exists(), DECREMENT.exists()) {
+            (true, false) => Some(Library::Gnu),
+            (false, true) => Some(Library::Llvm),
+            _ => None,
+        };
+        let Some(library) = library.filter(|_| CURRENT_EXCEPTION.exists()) else {
+            return call.function(&END_CATCH)(std::ptr::null_mut());
+        };
+        call.function(&CURRENT_EXCEPTION)(&mut exception);
+        if let Some(header) = library.count_of(exception)
             && AtomicI32::from_ptr(header as *mut i32).load(Ordering::Acquire) > 2
         {
             call.with_thread(|thread, _| sync::release(thread, header));
         }
         call.function(&END_CATCH)(std::ptr::null_mut());
-        call.releases(&mut exception);
+        call.releases(library, &mut exception);
     }
 }

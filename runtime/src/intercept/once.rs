@@ -88,6 +88,38 @@ const RUNNING: u32 = 1 << 8;
 const AWAITED: u32 = RUNNING | 1 << 16;
 
 impl Call {
+    /// Tells whether the caller must initialise.
+    fn enters_guard(self, guard: &AtomicU32) -> bool {
+        explore::read_point();
+        let must_initialise = loop {
+            match guard.compare_exchange(UNTRIED, RUNNING, Ordering::Acquire, Ordering::Acquire) {
+                Ok(_) => break true,
+                Err(state) if state & DONE != 0 => break false,
+                Err(_) => {
+                    let _ = guard.compare_exchange(
+                        RUNNING,
+                        AWAITED,
+                        Ordering::Relaxed,
+                        Ordering::Relaxed,
+                    );
+                    blocked_on(
+                        self.site,
+                        false,
+                        |_| Wait::Futex(guard.as_ptr() as usize),
+                        || {
+                            let is_awaited = || guard.load(Ordering::Relaxed) == AWAITED;
+                            explore::await_notice(guard.as_ptr() as usize, is_awaited);
+                            lock::sleep_while(guard, AWAITED);
+                            0
+                        },
+                    );
+                }
+            }
+        };
+        self.with_thread(|thread, _| sync::acquire(thread, guard.as_ptr() as usize));
+        must_initialise
+    }
+
     fn leaves_guard(self, guard: &AtomicU32, state: u32) {
         explore::write_point();
         self.with_thread(|thread, _| sync::release(thread, guard.as_ptr() as usize));
@@ -112,24 +144,28 @@ intercept! { call, real;
 
     /// The guards do without the real functions, which a static C++ library does not export.
     fn __cxa_guard_acquire(guard: &AtomicU32) -> c_int {
-        explore::read_point();
-        let must_initialise = loop {
-            match guard.compare_exchange(UNTRIED, RUNNING, Ordering::Acquire, Ordering::Acquire) {
-                Ok(_) => break true,
-                Err(state) if state & DONE != 0 => break false,
-                Err(_) => {
-                    let _ = guard.compare_exchange(RUNNING, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
-                    blocked_on(call.site, false, |_| Wait::Futex(guard.as_ptr() as usize), || {
-                        let is_awaited = || guard.load(Ordering::Relaxed) == AWAITED;
-                        explore::await_notice(guard.as_ptr() as usize, is_awaited);
-                        lock::sleep_while(guard, AWAITED);
-                        0
-                    });
-                }
-            }
-        };
-        call.with_thread(|thread, _| sync::acquire(thread, guard.as_ptr() as usize));
-        c_int::from(must_initialise)
+        c_int::from(call.enters_guard(guard))
+    }
+
+    /// libc++'s `call_once`, which would set its flag unseen. The flag's low half serves as a guard, and the
+    /// header's own test is whether both are all ones.
+    fn _ZNSt3__111__call_onceERVmPvPFvS2_E(flag: &[AtomicU32; 2], argument: usize, routine: extern "C" fn(usize)) {
+        let [guard, high] = flag;
+        if call.enters_guard(guard) {
+            let returned = || _ = call.with_thread(|thread, _| thread.fast().changing_calls().pop());
+            call.with_thread(|thread, site| thread.fast().changing_calls().push(site.pc));
+            let threw = || {
+                returned();
+                call.leaves_guard(guard, UNTRIED);
+            };
+            on_unwind(threw, || {
+                routine(argument);
+                0
+            });
+            returned();
+            high.store(u32::MAX, Ordering::Relaxed);
+            call.leaves_guard(guard, u32::MAX);
+        }
     }
 
     fn __cxa_guard_release(guard: &AtomicU32) {

@@ -218,7 +218,9 @@ pub fn find_named(prefixes: &[&str]) -> Option<String> {
 }
 
 /// The parts of glibc. Before 2.34 its threads were a library of their own.
-const C_LIBRARY_NAMES: [&str; 3] = ["libc.so", "ld-linux", "libpthread.so"];
+const C_LIBRARY_NAMES: [&str; 4] = ["libc.so", "ld-linux", "libpthread.so", "ld-2."];
+/// The loader's file has its version in its name before 2.34, and a program may name that one.
+const VERSIONED_LOADER: usize = 3;
 /// The start and the length of each.
 static C_LIBRARY: [[AtomicUsize; 2]; 3] = [const { [const { AtomicUsize::new(0) }; 2] }; 3];
 
@@ -226,6 +228,7 @@ static C_LIBRARY: [[AtomicUsize; 2]; 3] = [const { [const { AtomicUsize::new(0) 
 pub fn find_c_library() {
     for_each(|loaded| {
         if let Some(index) = loaded.position_in(&C_LIBRARY_NAMES) {
+            let index = if index == VERSIONED_LOADER { 1 } else { index };
             C_LIBRARY[index][0].store(loaded.extent().start, Ordering::Relaxed);
             C_LIBRARY[index][1].store(loaded.extent().len(), Ordering::Relaxed);
         }

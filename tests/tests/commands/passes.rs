@@ -66,6 +66,19 @@ fn a_program_that_was_only_linked_is_refused() {
 }
 
 #[test]
+fn a_program_that_was_only_linked_is_named_among_others() {
+    let sandbox = built("cut_off.c");
+    sandbox
+        .sh("cc -g -c race.c && racewarden cc -pthread race.o -o stale")
+        .quiet();
+    let outcome = sandbox
+        .sh(&format!("{RUN} -- sh -c './a.out child; ./stale'"))
+        .ok();
+    outcome.says("stale` is linked with Racewarden, but none of its code");
+    assert_eq!(sandbox.results().0["warnings"].as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn a_half_instrumented_build_shows() {
     let sandbox = Sandbox::default();
     sandbox.write("old.c", "int old(void) { return 0; }\n");

@@ -45,6 +45,7 @@ struct Journal {
 struct Process {
     /// What warnings call it.
     label: String,
+    program: String,
     pid: u32,
     /// The raw findings that have no [`Record::Resolved`] yet, by id.
     pending: BTreeMap<u64, RawFinding>,
@@ -61,9 +62,10 @@ struct Merged {
     /// The processes that have sent a snapshot.
     with_snapshot: BTreeSet<u32>,
     programs: BTreeSet<String>,
-    /// The instrumented modules, and whether a process has started that does not list its own.
+    /// The instrumented modules.
     modules: BTreeSet<String>,
-    has_older_process: bool,
+    /// The programs that have had any, or are too old to say.
+    checked_programs: BTreeSet<String>,
     /// Processes that ended, or became another program, with raw findings still pending.
     unresolved: Vec<Process>,
     stats: Stats,
@@ -210,7 +212,10 @@ impl Process {
                 self.pid = pid;
                 merged.programs.insert(program.clone());
                 merged.stats.processes += 1;
-                merged.has_older_process |= !lists_modules;
+                self.program = program.clone();
+                if !lists_modules {
+                    merged.checked_programs.insert(program.clone());
+                }
                 if version != VERSION {
                     merged.collector.warn(format!(
                         "`{program}` was built with another version of Racewarden, so its \
@@ -218,7 +223,10 @@ impl Process {
                     ));
                 }
             }
-            Record::Instrumented { module } => _ = merged.modules.insert(module),
+            Record::Instrumented { module } => {
+                merged.modules.insert(module);
+                merged.checked_programs.insert(self.program.clone());
+            }
             Record::Raw { id, finding } => {
                 self.displaced.extend(self.pending.insert(id, finding));
             }
@@ -263,12 +271,10 @@ impl Merged {
 
     /// Says what the processes could not check or could not tell, once all has been read.
     fn account(&mut self, folder: &Path) {
-        if let Some(program) = self
-            .programs
-            .first()
-            .filter(|_| self.modules.is_empty() && !self.has_older_process)
-        {
+        if self.checked_programs.is_empty() && !self.programs.is_empty() {
             self.collector.mark_incomplete(Incomplete::NothingChecked);
+        }
+        for program in self.programs.difference(&self.checked_programs) {
             self.collector.warn(format!(
                 "`{program}` is linked with Racewarden, but none of its code was compiled with it; \
              delete the objects of any earlier build, and build again"

@@ -9,7 +9,7 @@ mod compiler;
 mod flags;
 mod invocation;
 mod response;
-mod wide_vectors;
+mod intrinsics;
 
 use std::ffi::OsString;
 use std::process::Command;
@@ -43,12 +43,10 @@ pub fn command_that_warns(
     }
     let expanded = response::expand([compiler.options(), &args].concat())?;
     let invocation = Invocation::parse(expanded.args)?;
-    if invocation.may_generate_code()
-        && invocation.product != Product::Text
-        && compiler.family()? == Family::Clang
-    {
-        let sources = invocation.sources.iter();
-        (sources.filter_map(|source| wide_vectors::warning(source))).for_each(|it| warn(&it));
+    if invocation.may_generate_code() && invocation.product != Product::Text {
+        for source in &invocation.sources {
+            intrinsics::warning(source, compiler.family()?).inspect(|it| warn(it));
+        }
     }
     let is_executable = invocation.product == Product::Executable;
     let runtime = is_executable.then(Runtime::unpack).transpose()?;

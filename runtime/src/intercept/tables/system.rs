@@ -8,6 +8,30 @@ use crate::intercept::table::{Bytes, Text};
 
 type Attributes = *const pthread_attr_t;
 
+// Rust's std and the runtime call these. Being interceptors binds those calls to the real functions, so that
+// a test's mock does not see them.
+intercept! { call, real;
+    fn isatty(descriptor: c_int) -> c_int {
+        real(descriptor)
+    }
+
+    fn sysconf(name: c_int) -> std::ffi::c_long {
+        real(name)
+    }
+
+    fn getpid() -> c_int {
+        real()
+    }
+
+    fn getppid() -> c_int {
+        real()
+    }
+
+    fn dirfd(folder: *mut libc::DIR) -> c_int {
+        real(folder)
+    }
+}
+
 table! { result;
     uname(names: *const libc::utsname) -> c_int [] ok [set(names)];
     sysinfo(figures: *const libc::sysinfo) -> c_int [] ok [set(figures)];
