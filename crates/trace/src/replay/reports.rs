@@ -160,10 +160,10 @@ impl Reports {
     ) {
         let kind = Kind::LocksetViolation;
         let functions = || {
-            names
-                .frames(event.at)
+            let frames = [event.at, earlier.place]
                 .into_iter()
-                .filter_map(|it| it.function)
+                .flat_map(|at| names.frames(at));
+            frames.filter_map(|it| it.function)
         };
         if !self.is_new_pair(kind, [event.at, earlier.place], address, names)
             || functions().any(|function| is_lock_queue(&function))

@@ -199,34 +199,29 @@ fn races(current: &Current, race: &Race) {
 }
 
 fn lockset_violation(current: &Current, address: usize, earlier: &Violation) {
+    let key = [
+        current.hash(),
+        hash([!u64::from(earlier.place.0), variable_at(address)]),
+    ];
+    let is_new = REPORTER.lock().is_new(key);
     // parking_lot's queues have locks of their own, which are not counted as held.
-    if current
-        .access
-        .stack
-        .iter()
-        .any(|&pc| frames::at(pc as usize).contains(&Frame::Parker))
-    {
+    let is_in_queue =
+        |stack: &[u64]| (stack.iter()).any(|&pc| frames::at(pc as usize).contains(&Frame::Parker));
+    if !is_new || is_in_queue(&current.access.stack) || is_in_queue(&earlier.place.frames()) {
         return;
     }
-    report_once(
-        [
-            current.hash(),
-            hash([!u64::from(earlier.place.0), variable_at(address)]),
-        ],
-        current.block,
-        |builder| {
-            let event = builder.event(thread_at(earlier.cell.epoch()), earlier.place.frames());
-            let locks = raw_locks(earlier.locks.holds().iter().map(LoggedLock::from));
-            Problem::LocksetViolation {
-                access: current.raw(builder),
-                earlier: raw_access(
-                    builder,
-                    event,
-                    access_of_cell(earlier.cell, address),
-                    Some(locks),
-                ),
-                place: builder.place(address as u64),
-            }
-        },
-    );
+    report(&mut REPORTER.lock(), current.block, |builder| {
+        let event = builder.event(thread_at(earlier.cell.epoch()), earlier.place.frames());
+        let locks = raw_locks(earlier.locks.holds().iter().map(LoggedLock::from));
+        Problem::LocksetViolation {
+            access: current.raw(builder),
+            earlier: raw_access(
+                builder,
+                event,
+                access_of_cell(earlier.cell, address),
+                Some(locks),
+            ),
+            place: builder.place(address as u64),
+        }
+    });
 }
