@@ -3,11 +3,13 @@
 use std::ffi::{CStr, c_char, c_int, c_ulong, c_void};
 
 use libc::{clockid_t, pthread_attr_t, pthread_t};
+use racewarden_detect::sync;
 use racewarden_services::blocking::blocked_on;
 use racewarden_services::explore::{self, Limit, Newcomer};
 use racewarden_services::threads::{Launch, THREADS};
 use racewarden_services::wait::Wait;
 use racewarden_services::{entry, lifecycle};
+use racewarden_sys::modules;
 
 use super::Call;
 use super::locks::Deadline;
@@ -60,6 +62,9 @@ impl Call {
     ) -> c_int {
         let newcomer = Newcomer::expected();
         let Some((launch, start)) = self.with_thread(|thread, site| {
+            if modules::is_in_notifier(site.pc) {
+                sync::acquire(thread, lifecycle::notifications());
+            }
             // SAFETY: the caller's promise.
             let launch = unsafe { lifecycle::launch(thread, site, detached, handle) };
             (

@@ -224,19 +224,33 @@ const VERSIONED_LOADER: usize = 3;
 /// The start and the length of each.
 static C_LIBRARY: [[AtomicUsize; 2]; 3] = [const { [const { AtomicUsize::new(0) }; 2] }; 3];
 
-/// Makes [`is_in_c_library`] work.
+/// The parts of glibc before 2.34 that start threads for callbacks, and the extent of each.
+const NOTIFIER_NAMES: [&str; 2] = ["librt.so", "libanl.so"];
+static NOTIFIERS: [[AtomicUsize; 2]; 2] = [const { [const { AtomicUsize::new(0) }; 2] }; 2];
+
+/// Makes [`is_in_c_library`] and [`is_in_notifier`] work.
 pub fn find_c_library() {
     for_each(|loaded| {
+        let note = |[start, len]: &[AtomicUsize; 2]| {
+            start.store(loaded.extent().start, Ordering::Relaxed);
+            len.store(loaded.extent().len(), Ordering::Relaxed);
+        };
+        if let Some(index) = loaded.position_in(&NOTIFIER_NAMES) {
+            note(&NOTIFIERS[index]);
+        }
         if let Some(index) = loaded.position_in(&C_LIBRARY_NAMES) {
-            let index = if index == VERSIONED_LOADER { 1 } else { index };
-            C_LIBRARY[index][0].store(loaded.extent().start, Ordering::Relaxed);
-            C_LIBRARY[index][1].store(loaded.extent().len(), Ordering::Relaxed);
+            note(&C_LIBRARY[if index == VERSIONED_LOADER { 1 } else { index }]);
         }
     });
 }
 
 fn holds([start, len]: &[AtomicUsize; 2], pc: usize) -> bool {
     pc.wrapping_sub(start.load(Ordering::Relaxed)) < len.load(Ordering::Relaxed)
+}
+
+/// Whether `pc` lies in a part of an older glibc that starts threads for timers and other callbacks.
+pub fn is_in_notifier(pc: usize) -> bool {
+    NOTIFIERS.iter().any(|extent| holds(extent, pc))
 }
 
 /// Whether `pc` lies in the loader.
