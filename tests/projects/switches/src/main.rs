@@ -16,7 +16,8 @@ fn main() {
     let is_ordered = std::env::args().len() == 1;
     let (reader, writer) = rustix::pipe::pipe().unwrap();
     thread::scope(|scope| {
-        scope.spawn(|| {
+        // The handle is kept, since dropping it after the thread has ended would order the reads.
+        let _sender = scope.spawn(|| {
             unsafe { BY_ATOMIC = 1 }; // <- site
             FLAG.store(1, Release);
             unsafe { BY_PIPE = 2 }; // <- site
