@@ -31,6 +31,13 @@ const PUBLIC_PREFIX: &str = "__racewarden_public_";
 /// The prefixes of the symbols that are exported under the names that they have.
 const EXPORTED_PREFIXES: [&str; 2] = ["__tsan_", "__interceptor_"];
 
+/// The prefixes of the stubs that stand for calls in stacks.
+const STUB_PREFIXES: [&str; 3] = [
+    "__interceptor_",
+    "__racewarden_wrapper_",
+    "__racewarden_callback_",
+];
+
 /// Each function and variable is compiled into a section of its own, and so many double the time of
 /// linking a small program. The stubs keep theirs, since their distances from each other name them.
 const MERGING_SCRIPT: &str = "SECTIONS {
@@ -145,7 +152,9 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
         library.display()
     );
     // A stack names an interceptor by its distance from another, in 12 bits with a sign.
-    let stubs = hooks.iter().filter(|it| it.starts_with("__interceptor_"));
+    let stubs = defined
+        .iter()
+        .filter(|it| STUB_PREFIXES.iter().any(|prefix| it.starts_with(prefix)));
     ensure!(stubs.count() < 1 << 11, "there are too many interceptors");
     let exported = [&hooks[..], &intercepted].concat();
 

@@ -16,6 +16,8 @@ mod fork;
 /// The library functions that the runtime stands in for.
 #[macro_use]
 mod intercept;
+/// Wrappers for the functions of prebuilt libraries.
+mod libraries;
 /// ThreadSanitizer's public interface.
 mod sanitizer_api;
 /// Parses the options.

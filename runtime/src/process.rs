@@ -11,7 +11,7 @@ use racewarden_sys::signals::{snapshot_signal, with_signals_blocked};
 use racewarden_sys::{arch, modules, os, real};
 
 use crate::fork::{before_fork, in_child, in_parent};
-use crate::{ancestors, options, sanitizer_api};
+use crate::{ancestors, libraries, options, sanitizer_api};
 
 type Strings = *const *const c_char;
 
@@ -60,6 +60,7 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
         __register_atfork(before_fork, in_parent, in_child, null_mut());
     }
     lifecycle::adopt_main(arguments as usize, at_thread_exit);
+    libraries::start();
     signals::crash::install();
     explore::start(variable);
     if snapshot_signal().is_some() {

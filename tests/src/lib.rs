@@ -10,5 +10,5 @@ pub use results::Results;
 pub use sandbox::Sandbox;
 pub use tools::{
     Compiler, bin_folder, compilers, has_avx2, has_package, is_usable, is_usable_python_module,
-    repository,
+    library_flags, repository,
 };

@@ -94,6 +94,38 @@ pub fn is_usable_python_module(module: &str) -> Option<&'static str> {
     found
 }
 
+/// The compiler's flags for some libraries, to go after the source. If one is not installed, this says
+/// that the test is skipped, or fails the test when `CI` is `true`.
+///
+/// Each of the words in `needs` is a package of pkg-config's, `-lNAME` for a library, or `<FILE>` for
+/// a header.
+pub fn library_flags(needs: &str) -> Option<Vec<String>> {
+    let answer = |program: &str, arguments: &[&str]| {
+        let output = Command::new(program).args(arguments).output().ok()?;
+        (output.status.success()).then(|| String::from_utf8_lossy(&output.stdout).into_owned())
+    };
+    let flags_of = |need: &str| {
+        if let Some(name) = need.strip_prefix("-l") {
+            let path = answer("gcc", &[&format!("-print-file-name=lib{name}.so")])?;
+            path.starts_with('/').then(|| need.to_owned())
+        } else if let Some(header) = need.strip_prefix('<') {
+            let path = Path::new("/usr/include").join(header.trim_end_matches('>'));
+            path.exists().then(String::new)
+        } else {
+            answer("pkg-config", &["--cflags", "--libs", need])
+        }
+    };
+    let mut flags = Vec::new();
+    for need in needs.split_whitespace() {
+        let Some(words) = flags_of(need) else {
+            skip_for_lack_of(need);
+            return None;
+        };
+        flags.extend(words.split_whitespace().map(String::from));
+    }
+    Some(flags)
+}
+
 /// Whether the processor has AVX2. If not, this says that the test is skipped.
 pub fn has_avx2() -> bool {
     is_x86_feature_detected!("avx2") || skip_for_lack_of("AVX2")

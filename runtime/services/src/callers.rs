@@ -15,6 +15,8 @@ use racewarden_sys::arch::{ADDRESS_BITS, PAGE_BYTES};
 use racewarden_sys::flag::Flag;
 use racewarden_sys::{imports, modules, options};
 
+use crate::known;
+
 /// Whether any call may be ignored.
 static IGNORING: Flag = Flag::off();
 
@@ -63,6 +65,11 @@ pub fn start<'a>(rules: impl Iterator<Item = &'a Rule>) {
 
 /// An OpenMP library has started. It and its tool are ignored whatever the options say.
 pub fn ignore_openmp() {
+    IGNORING.set(true);
+}
+
+/// A library has been loaded whose table says that its calls go unchecked.
+pub(crate) fn ignore_known_libraries() {
     IGNORING.set(true);
 }
 
@@ -117,6 +124,9 @@ fn judge(pc: usize) -> Verdict {
         module.extent,
         is_named
             || modules::is_in_c_library(pc) && modules::has_separate_libpthread()
-            || !module.is_instrumented && (ignores_plain_code || module.has_openmp_tool),
+            || !module.is_instrumented
+                && (ignores_plain_code
+                    || module.has_openmp_tool
+                    || known::has_unchecked_calls(&module.soname)),
     )
 }

@@ -8,8 +8,8 @@ use racewarden_detect::thread::Thread;
 use racewarden_sys::signals::with_signals_blocked;
 use racewarden_sys::{imports, modules};
 
-use crate::recorder;
 use crate::sink::SINK;
+use crate::{binding, recorder};
 
 static HAS_MET_ANY: AtomicBool = AtomicBool::new(false);
 
@@ -31,6 +31,7 @@ pub fn hook_ran() {
 /// what runs the constructors: the loader for a library, and the C library for the executable.
 pub fn constructor_ran(thread: &mut Thread, pc: usize) {
     HAS_MET_ANY.store(true, Ordering::Relaxed);
+    binding::catch_up();
     static HAS_TOLD_OF_EXECUTABLE: AtomicBool = AtomicBool::new(false);
     let is_executable = !modules::is_in_loader(pc)
         && (modules::is_in_c_library(pc) || modules::is_in_executable(pc));

@@ -9,8 +9,12 @@
 #![doc(hidden)]
 #![allow(missing_docs, reason = "only the runtime uses this crate")]
 
+/// The tables of prebuilt libraries.
+pub mod known;
 /// The modules whose calls are ignored.
 pub mod callers;
+/// Puts wrappers in front of the functions of prebuilt libraries.
+pub mod binding;
 /// The program's own hooks, and what they may ask.
 pub mod hooks;
 /// What reading debug information needs.

@@ -5,10 +5,14 @@ use std::ffi::{c_char, c_int, c_void};
 use std::sync::atomic::AtomicU64;
 
 use racewarden_detect::{memory, sync};
-use racewarden_services::{callers, entry};
+use racewarden_services::{binding, callers, entry};
+use racewarden_sys::flag::Flag;
 use racewarden_sys::{modules, os, unloaded};
 
 static LOADER: AtomicU64 = AtomicU64::new(0);
+
+/// Whether a library has called `dlopen`, whose return is then not seen.
+static HAS_OPENED_UNSEEN: Flag = Flag::off();
 
 fn pass_through_loader() {
     entry::with(|thread| {
@@ -21,6 +25,7 @@ unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> *mut c_void {
     // SAFETY: these are the arguments of the program's `dlopen`.
     let library = unsafe { libc::dlopen(name, flags) };
     pass_through_loader();
+    entry::try_with(|_| binding::catch_up());
     library
 }
 
@@ -32,6 +37,14 @@ intercept_before! { call, arguments;
         }
         if modules::is_in_executable(call.site.pc) {
             return open as *const () as usize;
+        }
+        HAS_OPENED_UNSEEN.set(true);
+    }
+
+    // A library that another has opened is first heard of here, unless it is instrumented.
+    fn dlsym, dlvsym {
+        if HAS_OPENED_UNSEEN.is_on() {
+            entry::try_with(|_| binding::catch_up());
         }
     }
 }

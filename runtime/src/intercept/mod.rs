@@ -151,12 +151,12 @@ impl Call {
     }
 
     #[inline(always)]
-    fn reads<T>(self, address: *const T, size: usize) {
+    pub(crate) fn reads<T>(self, address: *const T, size: usize) {
         self.with_thread(|thread, site| access::read(thread, site, address as usize, size));
     }
 
     #[inline(always)]
-    fn writes<T>(self, address: *const T, size: usize) {
+    pub(crate) fn writes<T>(self, address: *const T, size: usize) {
         self.with_thread(|thread, site| access::write(thread, site, address as usize, size));
     }
 

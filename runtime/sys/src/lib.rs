@@ -68,6 +68,12 @@ pub mod walks;
 /// The loaded modules.
 pub mod modules;
 
+/// A module's symbols and relocations.
+pub mod dynamic;
+
+/// Points the users of a library's functions elsewhere.
+pub mod redirect;
+
 /// What a module's dynamic section says.
 pub mod imports;
 

@@ -19,17 +19,17 @@ pub struct Module {
 }
 
 /// A file as the loader describes it.
-pub(crate) struct Loaded<'a> {
+pub struct Loaded<'a> {
     /// Empty for the executable.
     pub name: &'a CStr,
     pub bias: usize,
     pub headers: &'a [libc::Elf64_Phdr],
     /// How many files the process has loaded in all.
-    loads: u64,
+    pub(crate) loads: u64,
 }
 
 impl Loaded<'_> {
-    pub(crate) fn extent(&self) -> Range<usize> {
+    pub fn extent(&self) -> Range<usize> {
         let segments = self
             .headers
             .iter()
@@ -41,9 +41,33 @@ impl Loaded<'_> {
     }
 }
 
-pub(crate) fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
-    type Visitor<'a> = &'a mut dyn FnMut(Loaded<'_>);
+/// Visits the loaded modules. None can be unloaded meanwhile.
+pub fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
+    walk(&mut |loaded| {
+        visit(loaded);
+        false
+    });
+}
 
+/// Visits the first module, with the loader's list locked.
+pub(crate) fn with_first(mut visit: impl FnMut(Loaded<'_>)) {
+    walk(&mut |loaded| {
+        visit(loaded);
+        true
+    });
+}
+
+/// How many files the process has loaded in all.
+pub fn loads() -> u64 {
+    let mut loads = 0;
+    with_first(|first| loads = first.loads);
+    loads
+}
+
+/// Tells whether to stop.
+type Visitor<'a> = &'a mut dyn FnMut(Loaded<'_>) -> bool;
+
+fn walk(mut visit: Visitor<'_>) {
     unsafe extern "C" fn step(
         info: *mut libc::dl_phdr_info,
         _: usize,
@@ -57,12 +81,11 @@ pub(crate) fn for_each(mut visit: impl FnMut(Loaded<'_>)) {
                 bias: info.dlpi_addr as usize,
                 loads: info.dlpi_adds,
                 headers: std::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()),
-            });
+            })
+            .into()
         }
-        0
     }
 
-    let mut visit: Visitor<'_> = &mut visit;
     crate::walks::WALKS.admit(|| {
         // SAFETY: `step` gets the type of data that it expects.
         unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };

@@ -197,6 +197,33 @@ impl Library {
     }
 }
 
+/// The indices that a symbol called `name` can have.
+///
+/// # Safety
+///
+/// The tables are those of a loaded module.
+pub(crate) unsafe fn candidates(
+    gnu_hash: Option<*const u32>,
+    old: Option<*const [u32; 2]>,
+    name: &[u8],
+) -> std::ops::Range<usize> {
+    let Some(words) = gnu_hash else {
+        // SAFETY: the older table's second word is the number of symbols.
+        return 0..old.map_or(0, |header| unsafe { (*header)[1] } as usize);
+    };
+    let step = |hash: u32, &byte: &u8| hash.wrapping_mul(33).wrapping_add(byte.into());
+    let hash = name.iter().fold(5381, step) as usize;
+    // SAFETY: the table is four words, a filter of double words, the buckets, and then a word
+    // for each hashed symbol, whose lowest bit marks the last of a bucket.
+    let word = |index: usize| unsafe { *words.add(index) } as usize;
+    let (bucket_count, first_hashed, buckets) = (word(0), word(1), 4 + 2 * word(2));
+    let is_last = |&index: &usize| word(buckets + bucket_count + index - first_hashed) & 1 != 0;
+    match hash.checked_rem(bucket_count).map(|at| word(buckets + at)) {
+        None | Some(0) => 0..0,
+        Some(start) => start..(start..).find(is_last).unwrap_or(start) + 1,
+    }
+}
+
 impl Symbols {
     fn of(library: &'static Library) -> Option<Self> {
         Some(Self {
@@ -204,26 +231,6 @@ impl Symbols {
             table: library.table(DT_SYMTAB)?,
             names: library.table(DT_STRTAB)?,
         })
-    }
-
-    /// The indices that a symbol called `name` can have.
-    fn candidates(&self, name: &CStr) -> std::ops::Range<usize> {
-        let Some(words) = self.library.table::<u32>(DT_GNU_HASH) else {
-            let old = self.library.table::<[u32; 2]>(DT_HASH);
-            // SAFETY: the older table's second word is the number of symbols.
-            return 0..old.map_or(0, |header| unsafe { (*header)[1] } as usize);
-        };
-        let step = |hash: u32, &byte: &u8| hash.wrapping_mul(33).wrapping_add(byte.into());
-        let hash = name.to_bytes().iter().fold(5381, step) as usize;
-        // SAFETY: the table is four words, a filter of double words, the buckets, and then a word
-        // for each hashed symbol, whose lowest bit marks the last of a bucket.
-        let word = |index: usize| unsafe { *words.add(index) } as usize;
-        let (bucket_count, first_hashed, buckets) = (word(0), word(1), 4 + 2 * word(2));
-        let is_last = |&index: &usize| word(buckets + bucket_count + index - first_hashed) & 1 != 0;
-        match hash.checked_rem(bucket_count).map(|at| word(buckets + at)) {
-            None | Some(0) => 0..0,
-            Some(start) => start..(start..).find(is_last).unwrap_or(start) + 1,
-        }
     }
 
     /// Prefers the default version. A function that is only kept for old programs has none.
@@ -240,7 +247,8 @@ impl Symbols {
             let is_old = |&index: &usize| {
                 versions.is_some_and(|versions| *versions.add(index) & VERSYM_HIDDEN != 0)
             };
-            let definitions = self.candidates(name).filter(is_definition);
+            let (gnu_hash, old) = (self.library.table(DT_GNU_HASH), self.library.table(DT_HASH));
+            let definitions = candidates(gnu_hash, old, name.to_bytes()).filter(is_definition);
             let symbol = &*self.table.add(definitions.min_by_key(is_old)?);
             let address = self.library.bias.wrapping_add(symbol.st_value as usize);
             Some(match symbol.st_info & 0xf {

@@ -18,11 +18,12 @@ pub enum Warning {
     NoCoverage,
     SystemCallHooks,
     HighDescriptor,
+    LibraryNotBound,
     DeepBind,
     UnknownOrder,
 }
 
-const MESSAGES: [&str; 14] = [
+const MESSAGES: [&str; 15] = [
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
@@ -41,6 +42,8 @@ const MESSAGES: [&str; 14] = [
     "the program announces system calls with the hooks of linux_syscall_hooks.h; what those calls \
      do to memory is not checked, and they order nothing",
     "races on descriptors numbered 1048576 and higher are not checked",
+    "the system does not let Racewarden wrap the functions of a prebuilt library, so what that library \
+     orders is not seen, and races may be reported that are none",
     "a library is loaded with RTLD_DEEPBIND, so its calls of the C library pass Racewarden by: its \
      locks and threads are not seen, and it aborts if it frees a block that it did not allocate itself; \
      leave that flag out in checked builds",

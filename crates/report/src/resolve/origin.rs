@@ -6,6 +6,8 @@ use crate::Frame;
 use crate::names::file_name;
 
 const INTERCEPTOR_PREFIX: &str = "__interceptor_";
+/// A prebuilt library's wrapper has this before its name, and a slash after it.
+const WRAPPER_PREFIX: &str = "__racewarden_wrapper_";
 const RUNTIME_PREFIXES: [&str; 8] = [
     "__racewarden_",
     "__tsan_",
@@ -39,7 +41,10 @@ const LIBRARY_NAMESPACES: [&str; 5] = ["std::", "__gnu_cxx::", "__gthread_", "co
 
 /// The name of the intercepted function, if `code` lies in an interceptor.
 pub fn intercepted(code: &Code) -> Option<String> {
-    enclosing_names(code).find_map(|name| name.strip_prefix(INTERCEPTOR_PREFIX).map(demangle))
+    enclosing_names(code).find_map(|name| match name.strip_prefix(WRAPPER_PREFIX) {
+        Some(rest) => rest.split('/').next().map(String::from),
+        None => name.strip_prefix(INTERCEPTOR_PREFIX).map(demangle),
+    })
 }
 
 /// Whether `code` lies in a function of the runtime, whatever was inlined into that.

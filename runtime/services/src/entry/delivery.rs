@@ -94,6 +94,7 @@ fn leave_handler(thread: &mut Thread, interrupted: Interrupted) {
 /// The arguments are fit for the handler.
 pub(crate) unsafe fn handle(arrival: Arrival, info: &mut siginfo_t, context: *mut ucontext_t) {
     let (caller, once, invited) = (tls::caller::get(), tls::once::get(), tls::invited::get());
+    let target = tls::target::get();
     tls::invited::set(0);
     let interrupted = super::with(|thread| enter_handler(thread, arrival, info));
     let (is_checked, interrupted) = (interrupted.is_some(), Cell::new(interrupted));
@@ -124,6 +125,7 @@ pub(crate) unsafe fn handle(arrival: Arrival, info: &mut siginfo_t, context: *mu
     resume();
     tls::invited::set(invited);
     tls::caller::set(caller);
+    tls::target::set(target);
     tls::once::set(once);
 }
 

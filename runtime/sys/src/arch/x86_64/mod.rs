@@ -5,6 +5,7 @@ pub mod contexts;
 pub mod frames;
 pub mod lanes;
 pub mod stubs;
+pub mod thunks;
 pub mod tls;
 
 /// The size of the pages that mappings are made of.

@@ -115,6 +115,11 @@ thread_word! {
 }
 
 thread_word! {
+    /// The address of the target of the thunk that the thread came through last.
+    target
+}
+
+thread_word! {
     /// The address of the innermost clean-up of `frames::on_unwind`, and how many there are.
     cleanup
 }

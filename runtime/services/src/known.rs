@@ -1,0 +1,58 @@
+//! What the runtime knows of prebuilt libraries: the tables of their functions that it wraps.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+
+/// A wrapper, and the functions that it is for.
+pub struct Function {
+    /// Symbols, in which `*` stands for any characters. Every version of each is wrapped.
+    pub patterns: &'static [&'static str],
+    pub stub: extern "C" fn(),
+}
+
+/// What becomes of a library's own calls of `memcpy`, `malloc`, `free` and the like.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OwnCalls {
+    /// They are accesses like the program's.
+    Checked,
+    /// They touch no memory, as far as the check goes: the library orders them by unseen means.
+    Unchecked,
+}
+
+/// One library's table.
+pub struct Library {
+    /// How its sonames begin.
+    pub sonames: &'static [&'static str],
+    pub own_calls: OwnCalls,
+    /// The symbols that its wrappers need besides their own, as patterns.
+    pub helpers: &'static [&'static str],
+    /// Of two that fit a symbol, the first has it.
+    pub functions: &'static [Function],
+}
+
+/// A loaded copy of a library. It is never freed, since its thunks are not.
+pub struct Instance {
+    pub extent: std::ops::Range<usize>,
+    /// The helpers that this copy has, and their addresses.
+    pub helpers: Vec<(&'static str, usize)>,
+    /// Addresses for wrappers to release to, where the library has one object for the whole process.
+    pub keys: [AtomicU64; 8],
+}
+
+static LIBRARIES: OnceLock<&'static [&'static Library]> = OnceLock::new();
+
+/// Called once, at the start.
+pub fn declare(libraries: &'static [&'static Library]) {
+    LIBRARIES.get_or_init(|| libraries);
+}
+
+/// The tables for the library with this soname.
+pub fn tables_for(soname: &[u8]) -> impl Iterator<Item = &'static Library> {
+    let all = LIBRARIES.get().copied().unwrap_or_default().iter().copied();
+    all.filter(|it| (it.sonames.iter()).any(|start| soname.starts_with(start.as_bytes())))
+}
+
+/// Whether the library with this soname orders its own calls by unseen means.
+pub fn has_unchecked_calls(soname: &[u8]) -> bool {
+    tables_for(soname).any(|it| it.own_calls == OwnCalls::Unchecked)
+}

@@ -1,0 +1,89 @@
+//! Wraps the functions that the program gives a library to call back.
+
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+use racewarden_services::entry;
+use racewarden_sys::arch::thunks::Target;
+use racewarden_sys::warning::Warning;
+
+use super::call::Wrapped;
+
+/// One wrapper of `callbacks!`, with the thunks that have been made for it.
+pub(super) struct Callback {
+    stub: extern "C" fn(),
+    /// Lists, chosen by the function's address. Nothing is taken off them.
+    made: [AtomicPtr<Made>; 16],
+}
+
+struct Made {
+    thunk: usize,
+    next: *mut Made,
+}
+
+impl Callback {
+    pub const fn new(stub: extern "C" fn()) -> Self {
+        let made = [const { AtomicPtr::new(std::ptr::null_mut()) }; _];
+        Self { stub, made }
+    }
+
+    /// The same target always gets the same thunk, as libraries compare their callbacks.
+    fn thunk(&self, target: Target) -> Option<usize> {
+        let list = &self.made[target.real / 16 % self.made.len()];
+        loop {
+            let first = list.load(Ordering::Acquire);
+            // SAFETY: a list holds leaked boxes, which do not change once they are on it.
+            let follow = |made: *mut Made| unsafe { made.as_ref() };
+            for made in std::iter::successors(follow(first), |it| follow(it.next)) {
+                // SAFETY: it is a thunk.
+                let known = unsafe { Target::of_thunk(made.thunk) };
+                if known.context == target.context
+                    && [known.real, made.thunk].contains(&target.real)
+                {
+                    return Some(made.thunk);
+                }
+            }
+            let thunk = target.into_thunk()?;
+            let made = entry::try_with(|_| Box::into_raw(Box::new(Made { thunk, next: first })))?;
+            if (list.compare_exchange(first, made, Ordering::Release, Ordering::Relaxed)).is_ok() {
+                return Some(thunk);
+            }
+        }
+    }
+}
+
+impl Wrapped {
+    /// What to give the library in place of `function`, so that `callback` runs around each call of it.
+    /// Null stays null.
+    pub fn wrap(self, callback: fn() -> &'static Callback, function: usize) -> usize {
+        if function == 0 {
+            return 0;
+        }
+        let callback = callback();
+        let target = Target {
+            routine: callback.stub as usize,
+            real: function,
+            context: std::ptr::from_ref(self.library) as usize,
+        };
+        callback.thunk(target).unwrap_or_else(|| {
+            Warning::LibraryNotBound.raise();
+            function
+        })
+    }
+
+    /// Moves `value` to the runtime's own memory, to be passed as a callback's data. The address may
+    /// also be released to. `None` if the thread cannot enter the runtime.
+    pub fn keep<T>(self, value: T) -> Option<*mut T> {
+        entry::try_with(|_| Box::into_raw(Box::new(value)))
+    }
+
+    /// Frees what [`keep`](Self::keep) gave, and forgets what was released to it.
+    ///
+    /// # Safety
+    ///
+    /// Nothing uses `kept` again.
+    pub unsafe fn discard<T>(self, kept: *mut T) {
+        self.forgets(kept as usize);
+        // SAFETY: the caller's promise.
+        entry::try_with(|_| drop(unsafe { Box::from_raw(kept) }));
+    }
+}

@@ -1,0 +1,24 @@
+//! Wrappers for the functions of prebuilt libraries, in a table for each library.
+
+use racewarden_services::known::{self, Library};
+use racewarden_services::{binding, entry};
+
+#[macro_use]
+mod table;
+#[allow(dead_code, reason = "it serves tables of every kind")]
+mod call;
+#[allow(dead_code, reason = "it serves tables of every kind")]
+mod callback;
+
+mod urcu;
+
+static LIBRARIES: &[&Library] = &[
+    // One line for each table.
+    &urcu::URCU,
+];
+
+/// Binds the libraries that the process starts with, before their constructors run.
+pub(crate) fn start() {
+    known::declare(LIBRARIES);
+    entry::try_with(|_| binding::catch_up());
+}

@@ -1,0 +1,159 @@
+//! Points the users of a loaded library's functions at thunks.
+//!
+//! The library's own symbol table is changed first, so that the loader gives the thunks from then on:
+//! to a lazy binding, to `dlsym` and to modules that come later. What it has given already is found
+//! through each module's relocations, by value. That leaves symbol versions and interposition to the
+//! loader, and a function has one address throughout the process.
+
+use std::mem::{MaybeUninit, offset_of};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::mm::{self, MprotectFlags};
+
+use crate::arch::PAGE_BYTES;
+use crate::dynamic::Symbol;
+use crate::modules::{self, Loaded};
+
+const R_X86_64_64: u32 = 1;
+const R_X86_64_COPY: u32 = 5;
+const R_X86_64_GLOB_DAT: u32 = 6;
+const R_X86_64_JUMP_SLOT: u32 = 7;
+
+/// Runs `task` at a moment when no module is half loaded, and none can come or go. Two tasks never
+/// overlap, since the loader's list stays locked.
+pub fn with_settled_modules(task: impl FnOnce()) {
+    let mut task = Some(task);
+    while task.is_some() {
+        let loads = modules::loads();
+        // A module is listed before it is relocated. `dladdr` waits for a `dlopen` in progress.
+        let mut unused = MaybeUninit::uninit();
+        // SAFETY: it takes any address, and only writes to the second.
+        unsafe { libc::dladdr(std::ptr::null(), unused.as_mut_ptr()) };
+        modules::with_first(|first| {
+            if let Some(task) = task.take_if(|_| first.loads == loads) {
+                task();
+            }
+        });
+    }
+}
+
+struct Redirection {
+    real: usize,
+    name: Box<[u8]>,
+    thunk: usize,
+}
+
+/// Functions whose symbols have been changed, and whose users have not. It is only used within
+/// [`with_settled_modules`].
+#[derive(Default)]
+pub struct Redirections {
+    functions: Vec<Redirection>,
+    has_failed: bool,
+}
+
+impl Redirections {
+    /// Has the loader give the thunk of each of these functions of `library`.
+    pub fn add(&mut self, library: &Loaded<'_>, thunks: &[(Symbol<'_>, usize)]) {
+        let mut words = Vec::new();
+        for &(symbol, thunk) in thunks {
+            let (real, name) = (symbol.address(), symbol.name().into());
+            self.functions.push(Redirection { real, name, thunk });
+            let value = symbol.entry as usize + offset_of!(libc::Elf64_Sym, st_value);
+            words.push((value, thunk.wrapping_sub(library.bias)));
+        }
+        self.has_failed |= !library.store(words);
+    }
+
+    /// Changes every address of the functions that the loader has handed out. Tells whether all of
+    /// the changes could be made.
+    pub fn finish(mut self) -> bool {
+        if !self.functions.is_empty() {
+            self.functions.sort_unstable_by_key(|it| it.real);
+            modules::for_each(|module| self.has_failed |= !module.store(self.uses_in(&module)));
+        }
+        !self.has_failed
+    }
+
+    /// The words of `module` that hold one of the functions, each with its thunk.
+    fn uses_in(&self, module: &Loaded<'_>) -> Vec<(usize, usize)> {
+        let (mut uses, Some(symbols)) = (Vec::new(), module.symbols()) else {
+            return Vec::new();
+        };
+        for relocation in module.relocations() {
+            let start = module.bias.wrapping_add(relocation.r_offset as usize);
+            // SAFETY: a relocation names an entry of its module's table.
+            let symbol = || unsafe { symbols.get((relocation.r_info >> 32) as usize) };
+            let (size, is_named) = match relocation.r_info as u32 {
+                R_X86_64_64 | R_X86_64_GLOB_DAT | R_X86_64_JUMP_SLOT => (size_of::<usize>(), true),
+                // The executable has its own copy of a library's variable, such as a virtual table.
+                R_X86_64_COPY => (symbol().size(), false),
+                _ => continue,
+            };
+            if !start.is_multiple_of(align_of::<usize>()) {
+                continue;
+            }
+            for word in (0..size / size_of::<usize>()).map(|it| start + it * size_of::<usize>()) {
+                // SAFETY: the word is aligned, and the loader has relocated it.
+                let value = unsafe { (word as *const usize).read_volatile() };
+                let first = self.functions.partition_point(|it| it.real < value);
+                let mut aliases = self.functions[first..]
+                    .iter()
+                    .take_while(|it| it.real == value);
+                let found = aliases.find(|it| !is_named || *it.name == *symbol().name());
+                uses.extend(found.map(|it| (word, it.thunk)));
+            }
+        }
+        uses
+    }
+}
+
+impl Loaded<'_> {
+    /// How the loader has left the page at `page`.
+    fn protection(&self, page: usize) -> MprotectFlags {
+        let mut flags = MprotectFlags::READ;
+        for header in self.headers {
+            let start = self.bias.wrapping_add(header.p_vaddr as usize);
+            let (first, end) = (
+                start / PAGE_BYTES * PAGE_BYTES,
+                start + header.p_memsz as usize,
+            );
+            match header.p_type {
+                libc::PT_GNU_RELRO if (first..end / PAGE_BYTES * PAGE_BYTES).contains(&page) => {
+                    return MprotectFlags::READ;
+                }
+                libc::PT_LOAD if (first..end).contains(&page) => {
+                    flags.set(MprotectFlags::WRITE, header.p_flags & libc::PF_W != 0);
+                    flags.set(MprotectFlags::EXEC, header.p_flags & libc::PF_X != 0);
+                }
+                _ => {}
+            }
+        }
+        flags
+    }
+
+    /// Stores each value in its aligned word of the module, and tells whether all could be written.
+    fn store(&self, mut words: Vec<(usize, usize)>) -> bool {
+        words.sort_unstable();
+        let mut is_whole = true;
+        for words in words.chunk_by(|a, b| a.0 / PAGE_BYTES == b.0 / PAGE_BYTES) {
+            let page = words[0].0 / PAGE_BYTES * PAGE_BYTES;
+            let usual = self.protection(page);
+            let protect = |flags| {
+                usual.contains(MprotectFlags::WRITE)
+                    // SAFETY: the page keeps every right that the loader gave it.
+                    || unsafe { mm::mprotect(page as *mut _, PAGE_BYTES, flags) }.is_ok()
+            };
+            if !protect(usual | MprotectFlags::WRITE) {
+                is_whole = false;
+                continue;
+            }
+            for &(word, value) in words {
+                // SAFETY: the word is aligned and writable, and a reader may have either value.
+                unsafe { AtomicUsize::from_ptr(word as *mut usize) }
+                    .store(value, Ordering::Release);
+            }
+            protect(usual);
+        }
+        is_whole
+    }
+}
