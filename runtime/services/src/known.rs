@@ -26,6 +26,9 @@ pub struct Library {
     pub own_calls: OwnCalls,
     /// The symbols that its wrappers need besides their own, as patterns.
     pub helpers: &'static [&'static str],
+    /// A symbol that a module imports only if it has inlined the library's code and so passes the
+    /// wrappers by, and the setting that causes that.
+    pub bypassed: Option<(&'static str, &'static str)>,
     /// Of two that fit a symbol, the first has it.
     pub functions: &'static [Function],
 }

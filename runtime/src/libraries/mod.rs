@@ -15,6 +15,7 @@ mod urcu;
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
     &urcu::URCU,
+    &urcu::URCU_STRUCTURES,
 ];
 
 /// Binds the libraries that the process starts with, before their constructors run.

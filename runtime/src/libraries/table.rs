@@ -17,7 +17,8 @@
 /// calls `real`, since exceptions pass through it and run no destructor.
 macro_rules! library {
     (
-        $table:ident, sonames: $sonames:expr, own_calls: $own_calls:ident $(, helpers: $helpers:expr)?;
+        $table:ident, sonames: $sonames:expr, own_calls: $own_calls:ident $(, helpers: $helpers:expr)?
+        $(, bypassed: $bypassed:expr)?;
         $call:ident, $real:ident;
         $(
             $(#[doc = $doc:literal])*
@@ -29,6 +30,7 @@ macro_rules! library {
             sonames: &$sonames,
             own_calls: racewarden_services::known::OwnCalls::$own_calls,
             helpers: library!(@either $((&$helpers))? (&[])),
+            bypassed: library!(@either $((Some($bypassed)))? (None)),
             functions: &[$({
                 mod wrapper {
                     wrapper! {
