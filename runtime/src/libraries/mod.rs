@@ -10,10 +10,12 @@ mod call;
 #[allow(dead_code, reason = "it serves tables of every kind")]
 mod callback;
 
+mod boost_thread;
 mod urcu;
 
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
+    &boost_thread::BOOST_THREAD,
     &urcu::URCU,
     &urcu::URCU_STRUCTURES,
 ];
