@@ -82,6 +82,9 @@ fn result(report: Report<'_>, finding: &Finding) -> Value {
     if let Some(test) = &finding.test {
         summary += &format!("\nTest: {}", plain(test));
     }
+    if let Some(cause) = &finding.cause {
+        summary += &format!("\nCause: {}", plain(&cause.message));
+    }
     for note in &finding.notes {
         summary += &format!("\nNote: {}", plain(note));
     }

@@ -5,6 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::cause::Cause;
 use crate::raw::{Misuse, ThreadNumber};
 
 /// What sort of problem a finding is.
@@ -118,6 +119,9 @@ pub struct Finding {
     /// The token that replays the schedule in which it was found, if it was found by exploring.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replay: Option<String>,
+    /// What may explain it, if there is evidence for anything.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
     /// What the finding lacks, and how to get it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,

@@ -13,6 +13,7 @@
 
 // Findings, with addresses and with names.
 pub mod raw;
+mod cause;
 mod finding;
 
 // What makes two findings the same problem.
@@ -40,6 +41,7 @@ pub mod collector;
 pub mod journal;
 pub mod text;
 
+pub use cause::{Cause, Evidence};
 pub use finding::{
     Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Stack,
     Thread, Waiter,

@@ -9,13 +9,14 @@ use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use racewarden_detect::thread::Fast;
 use racewarden_report::suppress::Rule;
 use racewarden_store::stacks::{InterceptorId, Site};
 use racewarden_sys::arch::{ADDRESS_BITS, PAGE_BYTES};
 use racewarden_sys::flag::Flag;
 use racewarden_sys::{imports, modules, options};
 
-use crate::known;
+use crate::{known, named};
 
 /// Whether any call may be ignored.
 static IGNORING: Flag = Flag::off();
@@ -68,7 +69,7 @@ pub fn ignore_openmp() {
     IGNORING.set(true);
 }
 
-/// A library has been loaded whose table says that its calls go unchecked.
+/// A library has been loaded whose own calls go unchecked.
 pub(crate) fn ignore_known_libraries() {
     IGNORING.set(true);
 }
@@ -91,7 +92,10 @@ pub fn classify(site: Site) -> Site {
 #[cold]
 #[inline(never)]
 fn is_ignored_caller(pc: usize) -> bool {
-    options::get().ignore_interceptors_accesses || is_in_ignored_module(pc)
+    options::get().ignore_interceptors_accesses
+        || is_in_ignored_module(pc)
+        || named::at(pc).is_some()
+        || Fast::current().is_some_and(|fast| named::entered(fast, 0).is_some())
 }
 
 pub fn is_in_ignored_module(pc: usize) -> bool {

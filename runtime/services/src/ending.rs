@@ -11,7 +11,7 @@ use racewarden_sys::{options, os};
 use crate::sink::{self, SINK};
 use crate::state::Thread;
 use crate::threads::THREADS;
-use crate::{entry, hooks, recorder, report, scheduler};
+use crate::{binding, entry, hooks, recorder, report, scheduler};
 
 /// Closes the report, and gives the exit status that replaces the program's own.
 pub fn conclude() -> Option<i32> {
@@ -19,6 +19,7 @@ pub fn conclude() -> Option<i32> {
     settle();
     let concluded = entry::try_with(|_| {
         recorder::exits();
+        binding::warn_of_unused_names();
         let mut sink = SINK.lock();
         (sink.conclude(), sink.has_findings())
     });

@@ -11,10 +11,10 @@
 
 /// The tables of prebuilt libraries.
 pub mod known;
+/// The libraries that `--sync-library` names.
+pub mod named;
 /// The modules whose calls are ignored.
 pub mod callers;
-/// Puts wrappers in front of the functions of prebuilt libraries.
-pub mod binding;
 /// The program's own hooks, and what they may ask.
 pub mod hooks;
 /// What reading debug information needs.
@@ -36,6 +36,8 @@ pub mod threads;
 pub mod sink;
 /// Writes the recording.
 pub mod recorder;
+/// Puts wrappers in front of the functions of prebuilt libraries.
+pub mod binding;
 /// Notices the modules that have instrumented code.
 pub mod instrumented;
 /// File descriptors.

@@ -33,6 +33,8 @@ pub struct Thread {
     pub handling: c_int,
     /// The annotated lock that it is about to take. A call that blocks is waiting for that.
     pub awaited_lock: Option<(usize, LockMode)>,
+    /// The record of the last call of a named library that was unwound. The unwinder still reads it.
+    pub unwound_call: Option<Box<dyn std::any::Any>>,
     /// How many waits it has posted.
     pub(crate) waits: u64,
     /// `tls::cleanup` of a fiber that is not running.
@@ -57,6 +59,7 @@ impl Thread {
             info,
             handling: 0,
             awaited_lock: None,
+            unwound_call: None,
             waits: 0,
             suspended_cleanup: 0,
         };

@@ -24,7 +24,12 @@ extern "C" fn init() {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn __tsan_func_entry(caller: usize) {
+pub(crate) extern "C" fn __tsan_func_entry(caller: usize) {
+    enter_function(caller);
+}
+
+#[inline(always)]
+pub(crate) fn enter_function(caller: usize) {
     if !Fast::current().is_some_and(|fast| fast.changing_calls().try_push(caller)) {
         enter_slowly(caller);
     }
@@ -41,7 +46,12 @@ extern "C" fn enter_slowly(caller: usize) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn __tsan_func_exit() {
+pub(crate) extern "C" fn __tsan_func_exit() {
+    leave_function();
+}
+
+#[inline(always)]
+pub(crate) fn leave_function() {
     if let Some(fast) = Fast::current() {
         fast.changing_calls().pop();
     }

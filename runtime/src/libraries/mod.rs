@@ -9,6 +9,7 @@ mod table;
 mod call;
 #[allow(dead_code, reason = "it serves tables of every kind")]
 mod callback;
+mod named;
 
 mod boost_thread;
 mod urcu;
@@ -23,5 +24,8 @@ static LIBRARIES: &[&Library] = &[
 /// Binds the libraries that the process starts with, before their constructors run.
 pub(crate) fn start() {
     known::declare(LIBRARIES);
-    entry::try_with(|_| binding::catch_up());
+    entry::try_with(|_| {
+        named::start();
+        binding::catch_up();
+    });
 }

@@ -43,6 +43,10 @@ fn set(
             };
         }
         "trace" => options.trace = value.into(),
+        "sync_library" if value.is_empty() || value.ends_with('/') => {
+            return Err("the name of a library");
+        }
+        "sync_library" => options.sync_libraries.push(value.into()),
         "snapshot_signal" => options.snapshot_signal = switch(value)?,
 
         "suppressions" => options.suppressions[usize::from(source == Source::Own)] = value.into(),

@@ -221,6 +221,14 @@ impl<'a> Loaded<'a> {
         data.iter().skip(relative).chain(calls)
     }
 
+    /// The addresses that its relocations store without naming a symbol.
+    pub(crate) fn relative_values(&self) -> impl Iterator<Item = usize> {
+        const R_X86_64_RELATIVE: u64 = 8;
+        let all: &[Elf64_Rela] = self.slice(DT_RELA, DT_RELASZ).unwrap_or_default();
+        let relative = all.iter().filter(|it| it.r_info == R_X86_64_RELATIVE);
+        relative.map(|it| self.bias.wrapping_add(it.r_addend as usize))
+    }
+
     /// Whether it calls `__tsan_init`, as a constructor of every instrumented file does.
     pub fn calls_hooks(&self) -> bool {
         self.imports().any(|name| name == b"__tsan_init")

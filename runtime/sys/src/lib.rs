@@ -71,6 +71,9 @@ pub mod modules;
 /// A module's symbols and relocations.
 pub mod dynamic;
 
+/// A module's machine code.
+pub mod code;
+
 /// Points the users of a library's functions elsewhere.
 pub mod redirect;
 

@@ -39,6 +39,11 @@ impl Loaded<'_> {
         let place = |address: Option<u64>| self.bias.wrapping_add(address.unwrap_or(0) as usize);
         place(start)..place(end)
     }
+
+    /// Whether the runtime is part of it.
+    pub fn has_runtime(&self) -> bool {
+        self.extent().contains(&(loads as *const () as usize))
+    }
 }
 
 /// Visits the loaded modules. None can be unloaded meanwhile.
@@ -54,6 +59,16 @@ pub(crate) fn with_first(mut visit: impl FnMut(Loaded<'_>)) {
     walk(&mut |loaded| {
         visit(loaded);
         true
+    });
+}
+
+/// Shows `task` all the modules at once. None can be unloaded meanwhile.
+pub fn with_all(mut task: impl FnMut(&[Loaded<'_>])) {
+    with_first(|_| {
+        let mut all = Vec::new();
+        // SAFETY: the name and the headers are the loader's, and last while the outer walk does.
+        for_each(|it| all.push(unsafe { std::mem::transmute::<Loaded<'_>, Loaded<'_>>(it) }));
+        task(&all);
     });
 }
 

@@ -18,6 +18,8 @@ pub struct Options {
     pub snapshot_signal: bool,
     /// The file to record in, or nothing.
     pub trace: String,
+    /// The prebuilt libraries whose calls order threads.
+    pub sync_libraries: Vec<String>,
 
     /// The file that ThreadSanitizer would read, and the one that `RACEWARDEN_OPTIONS` adds.
     pub suppressions: [String; 2],
@@ -98,6 +100,7 @@ pub static DEFAULTS: Options = Options {
     lock_order: Some(LockOrder::Feasible),
     snapshot_signal: false,
     trace: String::new(),
+    sync_libraries: Vec::new(),
 
     suppressions: [String::new(), String::new()],
     builtin_suppressions: true,

@@ -5,12 +5,13 @@
 //! through each module's relocations, by value. That leaves symbol versions and interposition to the
 //! loader, and a function has one address throughout the process.
 
+use std::collections::BTreeMap;
 use std::mem::{MaybeUninit, offset_of};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::mm::{self, MprotectFlags};
 
-use crate::arch::PAGE_BYTES;
+use crate::arch::{PAGE_BYTES, instructions};
 use crate::dynamic::Symbol;
 use crate::modules::{self, Loaded};
 
@@ -37,7 +38,41 @@ pub fn with_settled_modules(task: impl FnOnce()) {
     }
 }
 
+/// Makes one of the runtime's own functions jump to another, and tells whether that could be done.
+///
+/// # Safety
+///
+/// No thread is running `function`, which is at least five bytes long. The other has its signature.
+pub unsafe fn replace(function: usize, replacement: usize) -> bool {
+    let Some(jump) = instructions::jump(function, replacement) else {
+        return false;
+    };
+    let (page, usual) = (
+        function / PAGE_BYTES * PAGE_BYTES,
+        MprotectFlags::READ | MprotectFlags::EXEC,
+    );
+    // SAFETY: the pages stay executable, and the caller's promise covers the write.
+    unsafe {
+        let protect =
+            |flags| mm::mprotect(page as *mut _, function + jump.len() - page, flags).is_ok();
+        protect(usual | MprotectFlags::WRITE) && {
+            (function as *mut [u8; 5]).write_volatile(jump);
+            protect(usual)
+        }
+    }
+}
+
+/// Which uses of a function get its thunk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Uses {
+    All,
+    /// Only calls through the procedure linkage tables of the modules that are loaded now. The function
+    /// keeps its address.
+    Calls,
+}
+
 struct Redirection {
+    uses: Uses,
     real: usize,
     name: Box<[u8]>,
     thunk: usize,
@@ -53,13 +88,22 @@ pub struct Redirections {
 
 impl Redirections {
     /// Has the loader give the thunk of each of these functions of `library`.
-    pub fn add(&mut self, library: &Loaded<'_>, thunks: &[(Symbol<'_>, usize)]) {
+    pub fn add<'a>(
+        &mut self,
+        library: &Loaded<'_>,
+        thunks: impl Iterator<Item = (Symbol<'a>, (usize, Uses))>,
+    ) {
         let mut words = Vec::new();
-        for &(symbol, thunk) in thunks {
+        for (symbol, (thunk, uses)) in thunks {
             let (real, name) = (symbol.address(), symbol.name().into());
-            self.functions.push(Redirection { real, name, thunk });
+            self.functions.push(Redirection {
+                uses,
+                real,
+                name,
+                thunk,
+            });
             let value = symbol.entry as usize + offset_of!(libc::Elf64_Sym, st_value);
-            words.push((value, thunk.wrapping_sub(library.bias)));
+            words.extend((uses == Uses::All).then(|| (value, thunk.wrapping_sub(library.bias))));
         }
         self.has_failed |= !library.store(words);
     }
@@ -69,13 +113,30 @@ impl Redirections {
     pub fn finish(mut self) -> bool {
         if !self.functions.is_empty() {
             self.functions.sort_unstable_by_key(|it| it.real);
-            modules::for_each(|module| self.has_failed |= !module.store(self.uses_in(&module)));
+            let (lazy, mut is_whole) = (self.for_lazy_calls(), true);
+            modules::for_each(|module| is_whole &= module.store(self.uses_in(&module, &lazy)));
+            self.has_failed |= !is_whole;
         }
         !self.has_failed
     }
 
+    /// The thunks, by name, that a lazy binding would pass by. A name that is defined twice is left to
+    /// the loader.
+    fn for_lazy_calls(&self) -> BTreeMap<&[u8], usize> {
+        let is_only_definition = |name: &[u8]| {
+            let (name, mut count) = (String::from_utf8_lossy(name), 0);
+            modules::for_each(|it| {
+                count += it.symbols().map_or(0, |it| it.matching(&name).count())
+            });
+            count == 1
+        };
+        let functions = self.functions.iter().filter(|it| it.uses == Uses::Calls);
+        let functions = functions.filter(|it| is_only_definition(&it.name));
+        functions.map(|it| (&*it.name, it.thunk)).collect()
+    }
+
     /// The words of `module` that hold one of the functions, each with its thunk.
-    fn uses_in(&self, module: &Loaded<'_>) -> Vec<(usize, usize)> {
+    fn uses_in(&self, module: &Loaded<'_>, lazy: &BTreeMap<&[u8], usize>) -> Vec<(usize, usize)> {
         let (mut uses, Some(symbols)) = (Vec::new(), module.symbols()) else {
             return Vec::new();
         };
@@ -92,6 +153,14 @@ impl Redirections {
             if !start.is_multiple_of(align_of::<usize>()) {
                 continue;
             }
+            let is_call = relocation.r_info as u32 == R_X86_64_JUMP_SLOT;
+            if is_call
+                && !lazy.is_empty()
+                && let Some(&thunk) = lazy.get(symbol().name())
+            {
+                uses.push((start, thunk));
+                continue;
+            }
             for word in (0..size / size_of::<usize>()).map(|it| start + it * size_of::<usize>()) {
                 // SAFETY: the word is aligned, and the loader has relocated it.
                 let value = unsafe { (word as *const usize).read_volatile() };
@@ -100,6 +169,7 @@ impl Redirections {
                     .iter()
                     .take_while(|it| it.real == value);
                 let found = aliases.find(|it| !is_named || *it.name == *symbol().name());
+                let found = found.filter(|it| is_call || it.uses == Uses::All);
                 uses.extend(found.map(|it| (word, it.thunk)));
             }
         }

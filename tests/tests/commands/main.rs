@@ -14,6 +14,7 @@ mod locks;
 mod openmp;
 mod options;
 mod passes;
+mod prebuilt;
 mod process;
 mod run;
 mod suppressions;

@@ -34,6 +34,10 @@ pub struct Options {
     #[arg(long, value_name = "WHICH")]
     pub lock_order: Option<LockOrder>,
 
+    /// Let calls of this prebuilt library, and its callbacks, order threads; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = library_name)]
+    pub sync_library: Vec<String>,
+
     /// Stop a run that takes longer, and show where every thread is
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,
@@ -65,6 +69,15 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok_or("expected a number of seconds above 0, such as 90 or 0.5")
 }
 
+fn library_name(text: &str) -> Result<String, &'static str> {
+    let name = text
+        .rsplit('/')
+        .next()
+        .filter(|it| !it.is_empty() && !it.contains('\''));
+    name.map(String::from)
+        .ok_or("expected the name of a shared library, such as libuv.so.1")
+}
+
 impl Options {
     /// The value for [`RUNTIME_VARIABLE`], unless the user's own can stay. Later settings win.
     pub fn for_runtime(&self, users: Option<OsString>) -> Option<OsString> {
@@ -81,7 +94,8 @@ impl Options {
             lock_order.map(|which| format!("lock_order={which}")),
             self.timeout.map(|_| "snapshot_signal=1".into()),
         ];
-        let settings: Vec<_> = settings.into_iter().flatten().collect();
+        let libraries = (self.sync_library.iter()).map(|name| format!("sync_library='{name}'"));
+        let settings: Vec<_> = settings.into_iter().flatten().chain(libraries).collect();
         if settings.is_empty() {
             return None;
         }

@@ -77,6 +77,7 @@ fn remarks(finding: &Finding, words: &Words, left_out: usize) -> Markup {
                 dt { "Origin" } dd { (prose(&heading)) (frames(words, stack)) }
             }
             @if let Some(test) = &finding.test { dt { "Test" } dd { code { (test) } } }
+            @if let Some(cause) = &finding.cause { dt { "Cause" } dd { (prose(&cause.message)) } }
             @for note in &finding.notes { dt { "Note" } dd { (prose(note)) } }
             @if left_out > 0 {
                 dt { "Note" } dd { (left_out) " more acquisitions are in the results file" }

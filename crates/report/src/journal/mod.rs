@@ -12,7 +12,7 @@ mod record;
 mod tail;
 
 pub use reader::JournalReader;
-pub use record::{Record, VERSION};
+pub use record::{Record, VERSION, no_such_library};
 
 /// The former name of [`JournalReader`].
 #[deprecated(note = "renamed to `JournalReader`")]

@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::record::{Record, VERSION};
+use super::record::{Record, VERSION, no_such_library};
 use super::tail::Tail;
 use crate::collector::Collector;
 use crate::filter::{Disposition, FindingFilter};
@@ -66,6 +66,8 @@ struct Merged {
     modules: BTreeSet<String>,
     /// The programs that have had any, or are too old to say.
     checked_programs: BTreeSet<String>,
+    /// The names of `--sync-library`, and whether any process has loaded each.
+    named_libraries: BTreeMap<String, bool>,
     /// Processes that ended, or became another program, with raw findings still pending.
     unresolved: Vec<Process>,
     stats: Stats,
@@ -227,6 +229,9 @@ impl Process {
                 merged.modules.insert(module);
                 merged.checked_programs.insert(self.program.clone());
             }
+            Record::NamedLibrary { name, is_loaded } => {
+                *merged.named_libraries.entry(name).or_default() |= is_loaded;
+            }
             Record::Raw { id, finding } => {
                 self.displaced.extend(self.pending.insert(id, finding));
             }
@@ -279,6 +284,9 @@ impl Merged {
                 "`{program}` is linked with Racewarden, but none of its code was compiled with it; \
              delete the objects of any earlier build, and build again"
             ));
+        }
+        for (name, _) in self.named_libraries.iter().filter(|it| !it.1) {
+            self.collector.warn(no_such_library(name));
         }
         if let Some((pid, cause)) = super::lost::read(folder) {
             self.collector.mark_incomplete(Incomplete::Failed);

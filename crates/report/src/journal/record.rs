@@ -29,6 +29,13 @@ pub enum Record {
         /// Its path.
         module: String,
     },
+    /// The process has been given a name by `--sync-library`, or has loaded a library that fits it.
+    NamedLibrary {
+        /// The name.
+        name: String,
+        /// Whether it is the latter.
+        is_loaded: bool,
+    },
     /// A finding, written before the slow work of naming its addresses.
     Raw {
         /// A number that is unique in the process.
@@ -61,6 +68,15 @@ pub enum Record {
         /// What, and why.
         message: String,
     },
+}
+
+/// The warning for a name of `--sync-library`'s that no library has fitted.
+#[doc(hidden)]
+pub fn no_such_library(name: &str) -> String {
+    format!(
+        "`--sync-library {name}` had no effect, as no shared library of that name was loaded; `ldd` \
+         lists a program's libraries"
+    )
 }
 
 impl Record {

@@ -43,6 +43,7 @@ impl Draft<'_> {
             misuse: None,
             test: None,
             replay: self.schedule.map(|it| it.token.clone()),
+            cause: None,
             notes: self.notes,
             count: 1,
             repeats: Vec::new(),

@@ -77,6 +77,9 @@ impl<'a> Page<'a> {
         if let Some(test) = &finding.test {
             self.remark("test", &clip(test, NOTE_LIMIT));
         }
+        if let Some(cause) = &finding.cause {
+            self.remark("cause", &clip(&cause.message, NOTE_LIMIT));
+        }
         for note in &finding.notes {
             self.remark("note", &clip(note, NOTE_LIMIT));
         }

@@ -10,6 +10,7 @@ mod schedule;
 mod signals;
 mod suppress;
 mod suppressed;
+mod suspects;
 mod variables;
 mod wanted;
 

@@ -10,7 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::suppressed::Suppressed;
 use super::variables::Variables;
-use super::{halt, wanted};
+use super::{halt, suspects, wanted};
 use crate::sink::SINK;
 use crate::symbols::{self, LargeStack};
 use crate::{hooks, recorder};
@@ -78,6 +78,7 @@ impl Reporter {
             self.next_id += 1;
             SINK.lock().raw(id, &raw);
             let mut finding = self.resolver.resolve(&raw);
+            finding.cause = suspects::cause_of(&raw);
             finding.notes.extend(hooks::tags::note_on(&raw.problem));
             if matches!(finding.kind, Kind::DataRace | Kind::LocksetViolation) {
                 let doubt = hooks::openmp::doubt_about(&raw.threads);

@@ -243,6 +243,14 @@ impl ReportSink {
         });
     }
 
+    /// Tells the command of a name of `--sync-library`'s, or that a library has fitted it.
+    pub(crate) fn named_library(&mut self, name: &str, is_loaded: bool) {
+        self.journal(|| Record::NamedLibrary {
+            name: name.into(),
+            is_loaded,
+        });
+    }
+
     /// Writes to the log, unless the command will print the same text on the same stream.
     fn say(&mut self, text: impl FnOnce(bool) -> String) {
         if self.folder.is_none() || self.log != Log::STANDARD_ERROR {

@@ -57,9 +57,35 @@ pub unsafe fn on_stack(top: *mut u8, mut task: impl FnMut()) {
     unsafe { __racewarden_run_on_stack(&mut (&mut task as Task<'_>), top) }
 }
 
-struct Cleanup<'a> {
-    action: Task<'a>,
+/// What to do if unwinding or `longjmp` leaves a frame.
+pub(super) struct Cleanup {
+    action: unsafe fn(usize),
+    data: usize,
     outer: usize,
+}
+
+impl Cleanup {
+    pub(super) fn new(action: unsafe fn(usize), data: usize) -> Self {
+        let outer = tls::cleanup::get();
+        Self {
+            action,
+            data,
+            outer,
+        }
+    }
+
+    /// Makes this the innermost.
+    ///
+    /// # Safety
+    ///
+    /// It stays where it is until it has been popped or run, and `action` may be given `data`.
+    pub(super) unsafe fn push(&self) {
+        tls::cleanup::set(((self.outer | ADDRESS) + 1) | std::ptr::from_ref(self) as usize);
+    }
+
+    pub(super) fn pop(&self) {
+        tls::cleanup::set(self.outer);
+    }
 }
 
 /// `tls::cleanup` has the number of clean-ups above these bits.
@@ -73,10 +99,12 @@ pub fn cleanups() -> u32 {
 /// Runs the innermost clean-ups until `count` are left, as the thread is about to jump past them.
 pub fn clean_up_to(count: u32) {
     while cleanups() > count {
-        // SAFETY: the innermost call of `on_unwind` set this word, and is still on the stack.
-        let cleanup = unsafe { &mut *((tls::cleanup::get() & ADDRESS) as *mut Cleanup<'_>) };
-        tls::cleanup::set(cleanup.outer);
-        (cleanup.action)();
+        // SAFETY: whoever pushed the innermost one has promised both.
+        unsafe {
+            let cleanup = ((tls::cleanup::get() & ADDRESS) as *const Cleanup).read();
+            cleanup.pop();
+            (cleanup.action)(cleanup.data);
+        }
     }
 }
 
@@ -85,20 +113,23 @@ pub fn clean_up_to(count: u32) {
 /// The runtime is built without landing pads, so unwinding passes through its frames and runs no
 /// destructor. No frame that calls into the program may own anything.
 pub fn on_unwind(mut action: impl FnMut(), mut call: impl FnMut() -> c_int) -> c_int {
-    let outer = tls::cleanup::get();
-    let mut cleanup = Cleanup {
-        action: &mut action,
-        outer,
-    };
-    tls::cleanup::set(((outer | ADDRESS) + 1) | &raw mut cleanup as usize);
+    unsafe fn act(task: usize) {
+        // SAFETY: it is the address of the task below.
+        unsafe { (*(task as *mut Task<'_>))() }
+    }
+
+    let mut action: Task<'_> = &mut action;
+    let cleanup = Cleanup::new(act, &raw mut action as usize);
+    // SAFETY: both it and the task stay in this frame, which is left only after a pop or a run.
+    unsafe { cleanup.push() };
     let mut status = 0;
     __racewarden_run_watched(&mut (&mut (|| status = call()) as Task<'_>));
-    tls::cleanup::set(outer);
+    cleanup.pop();
     status
 }
 
 /// See "Personality Routine" in the Itanium C++ ABI.
-extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
+pub(super) extern "C" fn personality(_version: c_int, actions: c_int) -> c_int {
     const UA_CLEANUP_PHASE: c_int = 2;
     const URC_CONTINUE_UNWIND: c_int = 8;
     if actions & UA_CLEANUP_PHASE != 0 {

@@ -3,7 +3,9 @@
 pub mod arguments;
 pub mod contexts;
 pub mod frames;
+pub mod instructions;
 pub mod lanes;
+pub mod passage;
 pub mod stubs;
 pub mod thunks;
 pub mod tls;
