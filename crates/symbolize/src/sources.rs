@@ -13,8 +13,9 @@ use crate::elf::Elf;
 const CONSTRUCTORS: [&str; 2] = ["_sub_I_00099_", "tsan.module_ctor"];
 const EXTENSIONS: [&str; 8] = ["c", "cc", "cp", "cpp", "cxx", "c++", "C", "ixx"];
 /// What the compilers and glibc link into every program, or into any that needs it.
-const STARTUP_FILES: [&str; 12] = [
+const STARTUP_FILES: [&str; 13] = [
     "crtstuff.c",
+    "offloadstuff.c",
     "crtbegin.c",
     "crtend.c",
     "init.c",

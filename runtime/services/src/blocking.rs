@@ -37,6 +37,24 @@ pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) 
     thread.info.slot.replace(Some(state));
 }
 
+/// From here until it withdraws, the thread waits for `wait` by means that the runtime does not see.
+pub fn announce(thread: &mut Thread, site: Site, wait: Wait) {
+    post(thread, site, wait, false);
+    watchdog::start();
+}
+
+/// Runs `task`, which a library has given a waiting thread to do meanwhile.
+pub fn interrupt_wait(task: impl FnOnce()) {
+    let mut wait = entry::try_with(|thread| thread.info.slot.replace(None)).flatten();
+    task();
+    entry::try_with(|thread| {
+        thread.waits += 1;
+        let serial = thread.waits;
+        let wait = wait.take().map(|wait| WaitState { serial, ..wait });
+        thread.info.slot.replace(wait);
+    });
+}
+
 /// The thread is not blocked.
 pub fn withdraw(thread: &mut Thread) {
     thread.info.slot.replace(None);

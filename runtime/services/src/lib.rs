@@ -28,6 +28,10 @@ pub mod wait;
 /// Recognises Rust's locks.
 pub mod rust_locks;
 mod min_max;
+/// Objects of the runtime's own to release to.
+pub mod sync_point;
+/// The teams and tasks of gcc's OpenMP library.
+pub mod openmp;
 /// A thread's whole state.
 pub mod state;
 /// The threads that exist.

@@ -11,6 +11,7 @@ use racewarden_store::stacks::StackId;
 use racewarden_sys::arch::tls;
 
 use crate::min_max::MinMax;
+use crate::openmp::OpenMp;
 use crate::rust_locks::RustLocks;
 use crate::wait::WaitSlot;
 
@@ -28,6 +29,7 @@ pub struct Thread {
     pub(crate) detector: Detector,
     pub(crate) rust_locks: RustLocks,
     pub(crate) min_max: MinMax,
+    pub(crate) openmp: OpenMp,
     pub(crate) info: Arc<ThreadInfo>,
     /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
     pub handling: c_int,
@@ -42,6 +44,11 @@ pub struct Thread {
 }
 
 impl Thread {
+    /// The OpenMP tasks that the thread is in, and the state that their steps change.
+    pub fn openmp(&mut self) -> (&mut OpenMp, &mut Detector) {
+        (&mut self.openmp, &mut self.detector)
+    }
+
     /// A state that is leaked from a box.
     pub(crate) fn new(
         detector: Detector,
@@ -56,6 +63,7 @@ impl Thread {
             detector,
             rust_locks: RustLocks::default(),
             min_max: MinMax::default(),
+            openmp: OpenMp::default(),
             info,
             handling: 0,
             awaited_lock: None,

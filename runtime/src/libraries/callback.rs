@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use racewarden_services::entry;
-use racewarden_sys::arch::thunks::Target;
+use racewarden_sys::arch::thunks::{Closure, Target};
 use racewarden_sys::warning::Warning;
 
 use super::call::Wrapped;
@@ -68,6 +68,22 @@ impl Wrapped {
             Warning::LibraryNotBound.raise();
             function
         })
+    }
+
+    /// Like [`wrap`](Self::wrap), but the thunk is a new one with a word of data, which `callback` gets
+    /// from [`Closure::current_data`]. `None` if `function` is null or no thunk can be made. The caller
+    /// is in the runtime, and so is whoever drops the closure.
+    pub fn closure(self, callback: fn() -> &'static Callback, function: usize) -> Option<Closure> {
+        let target = Target {
+            routine: callback().stub as usize,
+            real: (function != 0).then_some(function)?,
+            context: std::ptr::from_ref(self.library) as usize,
+        };
+        let closure = Closure::new(target);
+        if closure.is_none() {
+            Warning::LibraryNotBound.raise();
+        }
+        closure
     }
 
     /// Moves `value` to the runtime's own memory, to be passed as a callback's data. The address may

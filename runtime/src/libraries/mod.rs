@@ -12,11 +12,15 @@ mod callback;
 mod named;
 
 mod boost_thread;
+mod openmp;
 mod urcu;
 
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
     &boost_thread::BOOST_THREAD,
+    &openmp::locks::LOCKS,
+    &openmp::tasks::TASKS,
+    &openmp::teams::TEAMS,
     &urcu::URCU,
     &urcu::URCU_STRUCTURES,
 ];

@@ -26,7 +26,7 @@ macro_rules! library {
                 ($($argument:ident: $type:ty),* $(,)?) $(-> $output:ty)? $body:block
         )*
     ) => {
-        pub(super) static $table: racewarden_services::known::Library = racewarden_services::known::Library {
+        pub(in crate::libraries) static $table: racewarden_services::known::Library = racewarden_services::known::Library {
             sonames: &$sonames,
             own_calls: racewarden_services::known::OwnCalls::$own_calls,
             helpers: library!(@either $((&$helpers))? (&[])),

@@ -89,6 +89,15 @@ pub struct SpinLocked<T> {
 unsafe impl<T: Send> Sync for SpinLocked<T> {}
 
 impl<T> SpinLocked<T> {
+    /// A record that belongs to no address.
+    pub const fn new(value: T) -> Self {
+        Self {
+            state: AtomicU64::new(0),
+            address: AtomicUsize::new(0),
+            value: UnsafeCell::new(value),
+        }
+    }
+
     #[inline]
     pub fn address(&self) -> usize {
         self.address.load(Ordering::Acquire)

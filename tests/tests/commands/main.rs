@@ -11,6 +11,7 @@ mod interface;
 mod libc;
 mod linking;
 mod locks;
+mod twins;
 mod openmp;
 mod options;
 mod passes;

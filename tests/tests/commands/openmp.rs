@@ -2,6 +2,8 @@
 
 use racewarden_tests::{Compiler, Sandbox, has_package};
 
+use crate::twins::Twins;
+
 fn built(compiler: Compiler) -> Sandbox {
     let sandbox = Sandbox::new(compiler);
     sandbox.sh("racewarden cc -g -O1 -fopenmp openmp.c").quiet();
@@ -24,20 +26,27 @@ fn with_clang_the_constructs_order_threads_and_nothing_needs_setting_up() {
 }
 
 #[test]
-fn with_gcc_the_false_alarms_are_explained_and_the_remedy_works() {
+fn with_gcc_the_constructs_order_threads_on_either_library() {
     let sandbox = built(Compiler::GCC);
-    let outcome = sandbox.sh("racewarden run -- ./a.out").exits(66);
-    let reason = "gcc's libgomp is not instrumented";
-    let count = |start: &str| outcome.stderr.matches(start).count();
-    assert_eq!(count(&format!("warning: {reason}")), 1, "{outcome}");
-    assert_eq!(
-        count(&format!("note: {reason}")),
-        count("error["),
-        "{outcome}"
-    );
+    sandbox.sh("./a.out").quiet();
+    let racy = sandbox.assert_one_race("./a.out race", "openmp.c");
+    for doubt in ["false alarms", "not instrumented"] {
+        assert!(!racy.stderr.contains(doubt), "{racy}");
+    }
 
     if has_package("libomp-22-dev", "/usr/lib/llvm-22/lib/libarcher.so") {
         sandbox.sh("LD_PRELOAD=libomp.so.5 ./a.out").quiet();
         sandbox.assert_one_race("env LD_PRELOAD=libomp.so.5 ./a.out race", "openmp.c");
     }
+}
+
+#[test]
+fn libgomp_orders_teams_and_has_locks() {
+    let twins = Twins::check(Compiler::GCC, "cc -O0", "openmp/teams.c", "-fopenmp");
+    twins.faulty("locks").says("holding `right`");
+}
+
+#[test]
+fn libgomp_orders_tasks() {
+    Twins::check(Compiler::GCC, "c++ -O2", "openmp/tasks.cpp", "-fopenmp");
 }
