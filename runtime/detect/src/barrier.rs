@@ -17,7 +17,10 @@ pub fn init(thread: &mut Thread, address: usize, parties: u32) {
 /// been no [`init`] of the barrier at `address`.
 pub fn arrive(thread: &mut Thread, address: usize) -> Option<(Arc<Phase>, bool)> {
     let mut object = objects::lock(&mut thread.caches, address);
-    let event = Event::new(Op::Arrive, address as u64, object.barrier_parties()?.into());
+    let event = Event {
+        size: object.barrier_parties()?.into(),
+        ..record::object_event(Op::Arrive, address)
+    };
     record::event(thread, || {
         event.with(Flags::UNORDERED, thread.state.ignores_sync())
     });

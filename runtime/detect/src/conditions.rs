@@ -5,7 +5,7 @@ use racewarden_store::stacks::Site;
 
 use crate::objects::{self, queue_misuse};
 use crate::thread::Thread;
-use crate::{locks, sync};
+use crate::{aliases, locks, sync};
 
 /// The thread is about to wait. Tells whether it gives up the mutex, which it does not if it does not
 /// hold it and `checks_owner`.
@@ -30,7 +30,8 @@ pub fn starts_waiting(
         thread: thread.number(),
         stack: thread.stack_id(site),
     };
-    let misuse = objects::lock(&mut thread.caches, condition).start_wait(mutex, waiter);
+    let misuse =
+        objects::lock(&mut thread.caches, condition).start_wait(aliases::key(mutex), waiter);
     queue_misuse(thread, Some(site), mutex, misuse);
     locks::make_monitor(thread, mutex);
     locks::unlocking(thread, site, mutex, || false);

@@ -17,6 +17,8 @@ pub mod tables;
 pub mod thread;
 /// Regions in which accesses or synchronisation are ignored.
 pub mod ignore;
+/// The one key that an object in shared memory has.
+pub mod aliases;
 /// Turns events into those of a recording.
 pub mod record;
 /// Who had which thread id when.

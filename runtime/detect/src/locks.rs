@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use racewarden_engine::{Acquired, LockId, LockMode, LockRequest, Misuse};
+use racewarden_engine::lock_order::Precedence;
+use racewarden_engine::{Acquired, LockId, LockKind, LockMode, LockRequest, Misuse};
 use racewarden_recording::{Flags, Op};
 use racewarden_store::shadow::{Granule, mask_of};
 use racewarden_store::stacks::{Site, StackId};
@@ -12,7 +13,7 @@ use crate::epoch::after_release;
 use crate::objects::{self, queue_misuse};
 use crate::problem::{Held, LockSite};
 use crate::thread::Thread;
-use crate::{lock_order, record, sync};
+use crate::{aliases, lock_order, record, sync};
 
 #[cold]
 fn next_id(ids: &mut Range<u64>) -> LockId {
@@ -63,7 +64,8 @@ pub fn locked_in_rust(thread: &mut Thread, site: LockSite, request: LockRequest)
 #[inline(always)]
 fn acquire(thread: &mut Thread, site: LockSite, request: LockRequest) -> Acquired<StackId> {
     drop_revoked(thread);
-    let mut object = objects::lock(&mut thread.caches, site.address);
+    let (mut object, address) = objects::lock_with_key(&mut thread.caches, site.address);
+    let site = LockSite { address, ..site };
     let acquired = thread.state.lock(&mut object, site, request, || {
         next_id(&mut thread.caches.lock_ids)
     });
@@ -86,7 +88,7 @@ fn hold(thread: &mut Thread, acquired: Acquired<StackId>) {
 #[inline(always)]
 pub fn index_of(thread: &mut Thread, key: usize) -> Option<usize> {
     drop_revoked(thread);
-    thread.state.index_of(key)
+    (thread.state.index_of(key)).or_else(|| thread.state.index_of(aliases::home(key)?))
 }
 
 /// The thread is about to give up a lock that orders its holders. If it does not hold it, that fails
@@ -161,7 +163,7 @@ pub fn check_unlock_mode(thread: &mut Thread, site: Site, held: &Held, mode: Opt
 
 /// The thread keeps its hold of the lock at `address`, in another mode.
 pub fn convert(thread: &mut Thread, address: usize, mode: LockMode) {
-    let Some(index) = thread.state.index_of(address) else {
+    let Some(index) = thread.state.index_of(aliases::key(address)) else {
         return;
     };
     let mut object = objects::existing(address);
@@ -172,6 +174,26 @@ pub fn convert(thread: &mut Thread, address: usize, mode: LockMode) {
         record::object_event(Op::Convert, address).with(Flags::SHARED, mode == LockMode::Shared)
     });
     thread.fast().history.lock_dropped(index);
+}
+
+/// The call at `site` has moved the private memory at `old` to `new`, with the locks that the thread holds
+/// in it.
+pub fn moved(thread: &mut Thread, site: Site, old: Range<usize>, new: usize) {
+    drop_revoked(thread);
+    while let Some(index) = thread
+        .state
+        .held()
+        .position(|it| old.contains(&it.site.address))
+        && let Some(held) = give_up(thread, index)
+    {
+        let request = LockRequest {
+            mode: held.mode,
+            waits: false,
+            precedence: Precedence::Readers,
+            kind: LockKind::Posix,
+        };
+        locked(thread, site, new + (held.site.address - old.start), request);
+    }
 }
 
 /// Comes before a lock is destroyed.

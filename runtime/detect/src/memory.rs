@@ -7,9 +7,11 @@ use racewarden_store::map::whole_words;
 use racewarden_store::shadow::{self, Afterwards, Cause, constants};
 use racewarden_store::stacks::Site;
 use racewarden_store::{tags, trace};
+use racewarden_sys::arch::PAGE_BYTES;
 use racewarden_sys::arch::lanes::Portable;
 use racewarden_sys::{options, with_simd};
 
+use crate::aliases::{self, Position};
 use crate::conflicts::{self, Fate};
 use crate::problem::{Operation, Target};
 use crate::thread::{Caches, Thread};
@@ -53,6 +55,14 @@ pub(crate) fn clear_anonymously(words: Range<usize>, afterwards: Afterwards) {
 pub fn forget(thread: &mut Thread, bytes: Range<usize>) {
     trace::forget(whole_words(bytes.clone()));
     clear(thread, whole_words(bytes), None, Afterwards::Clean);
+}
+
+/// From here on `pages` show shared memory from `position` on, or else none.
+pub fn share(thread: &mut Thread, pages: Range<usize>, position: Option<Position>) {
+    for home in aliases::replace(pages, position) {
+        forget(thread, home..home + PAGE_BYTES);
+        aliases::recycle(home);
+    }
 }
 
 /// Forgets the pages of a library that has been unloaded.

@@ -2,7 +2,8 @@
 //!
 //! An object is made on first use, and its first byte is marked in the shadow. A plain write over that
 //! byte, or the release of its memory, ends it. One that annotations describe has a key of its own,
-//! and only the release ends it.
+//! and only the release ends it. One in shared memory is kept at its [home](aliases), which is only
+//! looked for once its own address has turned out to have none.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -21,7 +22,7 @@ use smallvec::SmallVec;
 use crate::problem::Problem;
 use crate::tables::Object;
 use crate::thread::{Caches, Thread};
-use crate::{lock_order, record};
+use crate::{aliases, lock_order, record};
 
 const ANNOTATED: usize = 1 << ADDRESS_BITS;
 
@@ -44,14 +45,14 @@ pub(crate) fn count_revocation() {
 pub fn annotation_key(address: usize) -> usize {
     ANNOTATED
         | match address {
-            ..ANNOTATED => address,
+            ..ANNOTATED => aliases::key(address),
             _ => scatter(address as u64) as usize >> (usize::BITS - CHUNK_BITS),
         }
 }
 
 #[inline(always)]
 pub(crate) fn find(key: usize) -> Option<&'static SyncVar<Object>> {
-    SyncVar::find(key)
+    SyncVar::find(key).or_else(|| SyncVar::find(aliases::home(key)?))
 }
 
 /// Comes before the lock or atomic at `address` is changed. Its own cache line, its record's and its
@@ -77,7 +78,7 @@ pub(crate) fn expect_at(caches: &mut Caches, address: usize) {
 /// Locks the object at `key`, if there is one.
 #[inline]
 pub(crate) fn existing(key: usize) -> Option<Locked<Object>> {
-    SyncVar::lock_existing(key)
+    SyncVar::lock_existing(key).or_else(|| SyncVar::lock_existing(aliases::home(key)?))
 }
 
 /// Locks the object at `address`, which lies in `granule`, if that is plain to do.
@@ -96,6 +97,15 @@ pub(crate) fn lock(caches: &mut Caches, key: usize) -> Locked<Object> {
         .unwrap_or_else(|| lock_slowly(caches, key))
 }
 
+/// Locks the object at `address`, making it if need be, and gives the key that it is kept under.
+#[inline(always)]
+pub(crate) fn lock_with_key(caches: &mut Caches, address: usize) -> (Locked<Object>, usize) {
+    match Granule::existing(address).and_then(|granule| try_lock(granule, address)) {
+        Some(object) => (object, address),
+        None => (lock_slowly(caches, address), aliases::key(address)),
+    }
+}
+
 /// Locks the object at `key`, and makes one only if it `is_needed`.
 #[inline(always)]
 pub(crate) fn lock_if(caches: &mut Caches, key: usize, is_needed: bool) -> Option<Locked<Object>> {
@@ -108,11 +118,12 @@ pub(crate) fn lock_if(caches: &mut Caches, key: usize, is_needed: bool) -> Optio
 #[inline(never)]
 fn lock_slowly(caches: &mut Caches, key: usize) -> Locked<Object> {
     let (object, granule) = (
-        SyncVar::lock(key, &mut caches.objects),
+        SyncVar::lock(aliases::key(key), &mut caches.objects),
         Granule::at(address_of_key(key)),
     );
     if !granule.is_marked(key) {
         granule.mark(key);
+        aliases::home(key).inspect(|&home| Granule::at(home).mark(home));
         caches.expected_objects = 4;
     }
     object
@@ -144,7 +155,10 @@ pub fn reset(thread: &mut Thread, key: usize) {
 
 /// Ends the objects that start in `bytes` of the word at `word`, but for those of annotations.
 pub(crate) fn overwrite(thread: &mut Thread, word: usize, bytes: Bytes) {
-    if bytes == Bytes::ALL && SyncVar::<Object>::keys_in_word(word).all(|key| key < ANNOTATED) {
+    if bytes == Bytes::ALL
+        && aliases::home(word).is_none()
+        && SyncVar::<Object>::keys_in_word(word).all(|key| key < ANNOTATED)
+    {
         Granule::at(word).unmark_word(word);
         return end_all(thread, word..word + WORD_BYTES, None);
     }

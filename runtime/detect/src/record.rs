@@ -13,10 +13,12 @@ use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::sync::address_of_key;
 use racewarden_store::trace::{self, bytes_event};
 
+use crate::aliases;
 use crate::thread::Thread;
 
 /// An event on the object that has `key` for an address.
 pub(crate) fn object_event(op: Op, key: usize) -> Event {
+    let key = aliases::key(key);
     let address = address_of_key(key);
     let space = if address == key { 0 } else { ANNOTATED.start };
     Event::new(op, space + address as u64, 0)

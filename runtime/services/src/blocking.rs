@@ -25,7 +25,7 @@ pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) 
                 mode,
             }
         }
-        _ => wait,
+        _ => wait.with_lock_keys(),
     };
     let state = WaitState {
         wait,

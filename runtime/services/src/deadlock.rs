@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::ffi::c_int;
 
+use racewarden_detect::aliases;
 use racewarden_detect::thread::ThreadNumber;
 use racewarden_engine::LockMode;
 use racewarden_engine::wait_for::{Need, WaitFor, Waiter};
@@ -144,7 +145,9 @@ fn nothing_can_wake(blocked: &[Blocked]) -> bool {
             return Some(false);
         }
         let shared = racewarden_sys::modules::shared_memory()?;
-        let is_shared = |address: usize| shared.iter().any(|bytes| bytes.contains(&address));
+        let is_shared = |address: usize| {
+            aliases::is_home(address) || shared.iter().any(|bytes| bytes.contains(&address))
+        };
         let waiting: BTreeSet<_> = blocked
             .iter()
             .map(|thread| thread.kernel_id)

@@ -1,16 +1,17 @@
 //! Every global lock, in the order of the ranks. A fork holds them all, so that the child finds what
 //! they guard whole.
 
-use racewarden_detect::{benign, lock_order, registry, tables};
+use racewarden_detect::{aliases, benign, lock_order, registry, tables};
 use racewarden_store::{heap, stacks, trace};
 use racewarden_sys::lock::ForkLock;
 use racewarden_sys::spin::Backoff;
 use racewarden_sys::{alloc, unloaded, walks};
 
 use crate::rust_locks::frames;
-use crate::{descriptors, recorder, report, scheduler, sink, threads};
+use crate::{descriptors, kernel, recorder, report, scheduler, sink, threads};
 
-static LOCKS: [&dyn ForkLock; 20] = [
+static LOCKS: [&dyn ForkLock; 22] = [
+    &kernel::rings::RINGS,
     &lock_order::GRAPH,
     &frames::CATALOGUE,
     &frames::SYMBOLIZER,
@@ -29,6 +30,7 @@ static LOCKS: [&dyn ForkLock; 20] = [
     &tables::OBJECT_POOL,
     &benign::DECLARED,
     &descriptors::sets::SETS,
+    &aliases::TABLE,
     &walks::WALKS,
     &alloc::ARENA,
 ];

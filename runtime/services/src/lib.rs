@@ -46,6 +46,8 @@ pub mod binding;
 pub mod instrumented;
 /// File descriptors.
 pub mod descriptors;
+/// Other order through the kernel.
+pub mod kernel;
 /// What is known of the schedule that is being followed.
 pub mod scheduler;
 /// From a problem to a finding.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use racewarden_detect::thread::{Fast, Thread as Detector, ThreadNumber};
 use racewarden_engine::LockMode;
+use racewarden_engine::time::Epoch;
 use racewarden_store::stacks::StackId;
 use racewarden_sys::arch::tls;
 
@@ -37,6 +38,8 @@ pub struct Thread {
     pub awaited_lock: Option<(usize, LockMode)>,
     /// The record of the last call of a named library that was unwound. The unwinder still reads it.
     pub unwound_call: Option<Box<dyn std::any::Any>>,
+    /// The last epoch in which it has read the locale.
+    pub locale_read: Epoch,
     /// How many waits it has posted.
     pub(crate) waits: u64,
     /// `tls::cleanup` of a fiber that is not running.
@@ -68,6 +71,7 @@ impl Thread {
             handling: 0,
             awaited_lock: None,
             unwound_call: None,
+            locale_read: Epoch::NEVER,
             waits: 0,
             suspended_cleanup: 0,
         };

@@ -6,6 +6,7 @@
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicI32, Ordering};
 
+use racewarden_detect::aliases;
 use racewarden_detect::problem::Held;
 use racewarden_detect::thread::ThreadNumber;
 use racewarden_engine::LockMode;
@@ -33,6 +34,21 @@ pub enum Wait {
     Futex(usize),
     /// It was stopped for a snapshot.
     Nothing,
+}
+
+impl Wait {
+    /// With the keys of its locks, as lists of held locks have them, in place of their addresses.
+    pub(crate) fn with_lock_keys(mut self) -> Self {
+        if let Self::Lock { address: lock, .. }
+        | Self::Spin(lock)
+        | Self::Condition {
+            mutex: Some(lock), ..
+        } = &mut self
+        {
+            *lock = aliases::key(*lock);
+        }
+        self
+    }
 }
 
 #[derive(Clone)]

@@ -10,7 +10,7 @@ use racewarden_detect::atomic::{self, Orders};
 use racewarden_engine::{LoadOrder, Order, StoreOrder};
 use racewarden_services::explore::{self, Operation};
 use racewarden_services::state::Thread;
-use racewarden_services::{atomics, entry};
+use racewarden_services::{atomics, entry, kernel};
 use racewarden_store::stacks::Site;
 use racewarden_sys::arch::tls;
 use racewarden_sys::{hook_stub, options};
@@ -75,8 +75,8 @@ fn modify<A, T: Default>(
         has_written
     };
     let address = std::ptr::from_ref(atomic) as usize;
-    if explore::is_on() {
-        modify_explored(atomic, success, failure, &mut operation);
+    if kernel::atomics_are_watched() {
+        modify_watched(atomic, success, failure, &mut operation);
     } else {
         modify_bytes(
             address..address + size_of::<A>(),
@@ -125,7 +125,7 @@ fn modify_bytes(
 
 #[cold]
 #[inline(never)]
-fn modify_explored<A>(
+fn modify_watched<A>(
     atomic: &A,
     success: c_int,
     failure: c_int,
@@ -134,9 +134,17 @@ fn modify_explored<A>(
     let (site, address) = (site(), std::ptr::from_ref(atomic) as usize);
     let (step, orders) = (step(site, atomic), orders(success, failure));
     let bytes = address..address + size_of::<A>();
-    let write = |thread: &mut Thread| modify_on(thread, site, bytes, orders, operation);
-    if entry::with(|thread| step.write(thread, (orders.store, orders.on_failure), write)).is_none()
-    {
+    let write = |thread: &mut Thread| {
+        kernel::before_atomic_write(thread, address, None);
+        let outcome = modify_on(thread, site, bytes, orders, operation);
+        kernel::after_atomic_read(thread, address);
+        outcome
+    };
+    let run = |thread: &mut Thread| match step {
+        Some(step) => _ = step.write(thread, (orders.store, orders.on_failure), write),
+        None => _ = write(thread),
+    };
+    if entry::with(run).is_none() {
         operation();
     }
 }
@@ -155,10 +163,10 @@ fn modify_on(
         .ok_or(())
 }
 
-/// Takes the step of an operation under exploration.
-fn step<A>(site: Site, atomic: &A) -> Operation {
+/// Takes the step of an operation, if the run is explored.
+fn step<A>(site: Site, atomic: &A) -> Option<Operation> {
     // SAFETY: only the hooks come here, with the program's atomic integer.
-    unsafe { Operation::begin(site, atomic) }
+    explore::is_on().then(|| unsafe { Operation::begin(site, atomic) })
 }
 
 /// The hooks take references: the program passes the address of an atomic object that it may use.
@@ -169,8 +177,8 @@ macro_rules! atomic_hooks {
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_load"), load);
             extern "C" fn load(atomic: &$atomic, code: c_int) -> $value {
-                if explore::is_on() {
-                    return load_explored(atomic, code);
+                if kernel::atomics_are_watched() {
+                    return load_watched(atomic, code);
                 }
                 let site = site();
                 entry::with(|thread| load_on(thread, site, atomic, code))
@@ -185,20 +193,24 @@ macro_rules! atomic_hooks {
 
             #[cold]
             #[inline(never)]
-            extern "C" fn load_explored(atomic: &$atomic, code: c_int) -> $value {
+            extern "C" fn load_watched(atomic: &$atomic, code: c_int) -> $value {
                 let site = site();
                 let step = step(site, atomic);
-                let load = |thread: &mut Thread| match step.load_stale(thread, halves(code).0) {
-                    Some(bits) => bits as $value,
-                    None => load_on(thread, site, atomic, code),
+                let load = |thread: &mut Thread| {
+                    let value = match step.and_then(|it| it.load_stale(thread, halves(code).0)) {
+                        Some(bits) => bits as $value,
+                        None => load_on(thread, site, atomic, code),
+                    };
+                    kernel::after_atomic_read(thread, std::ptr::from_ref(atomic) as usize);
+                    value
                 };
                 entry::with(load).unwrap_or_else(|| atomic.load(SeqCst))
             }
 
             hook_stub!(concat!("__tsan_atomic", $bits, "_store"), store);
             extern "C" fn store(atomic: &$atomic, value: $value, code: c_int) {
-                if explore::is_on() {
-                    return store_explored(atomic, value, code);
+                if kernel::atomics_are_watched() {
+                    return store_watched(atomic, value, code);
                 }
                 let site = site();
                 entry::with(|thread| store_on(thread, site, atomic, value, code))
@@ -217,14 +229,20 @@ macro_rules! atomic_hooks {
 
             #[cold]
             #[inline(never)]
-            extern "C" fn store_explored(atomic: &$atomic, value: $value, code: c_int) {
+            extern "C" fn store_watched(atomic: &$atomic, value: $value, code: c_int) {
                 let site = site();
                 let (step, orders) = (step(site, atomic), (halves(code).1, LoadOrder::Relaxed));
                 let write = |thread: &mut Thread| {
+                    let address = std::ptr::from_ref(atomic) as usize;
+                    kernel::before_atomic_write(thread, address, Some(value as u32));
                     store_on(thread, site, atomic, value, code);
                     Ok::<(), ()>(())
                 };
-                if entry::with(|thread| step.write(thread, orders, write)).is_none() {
+                let run = |thread: &mut Thread| match step {
+                    Some(step) => _ = step.write(thread, orders, write),
+                    None => _ = write(thread),
+                };
+                if entry::with(run).is_none() {
                     atomic.store(value, SeqCst);
                 }
             }
@@ -277,7 +295,7 @@ macro_rules! atomic_hooks {
                 let (step, orders) = (step(site, atomic), (StoreOrder::Relaxed, halves(failure).0));
                 let read = |thread: &mut Thread| Err::<(), _>(load_on(thread, site, atomic, failure));
                 let fail = |thread: &mut Thread| {
-                    step.fails_spuriously(thread, expected.into()) && step.write(thread, orders, read).is_err()
+                    step.is_some_and(|it| it.fails_spuriously(thread, expected.into()) && it.write(thread, orders, read).is_err())
                 };
                 entry::with(fail) == Some(true)
             }

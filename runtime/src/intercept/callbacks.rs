@@ -33,7 +33,7 @@ impl Call {
         status
     }
 
-    fn asks_for_notification(self) {
+    pub(super) fn asks_for_notification(self) {
         self.with_thread(|thread, _| sync::release(thread, lifecycle::notifications()));
     }
 }
@@ -60,9 +60,7 @@ intercept! { call, real;
 }
 
 intercept_before! { call, arguments;
-    fn mq_notify, getaddrinfo_a, lio_listio, lio_listio64,
-        aio_read, aio_read64, aio_write, aio_write64, aio_fsync, aio_fsync64
-    {
+    fn mq_notify, getaddrinfo_a {
         call.asks_for_notification();
     }
 }

@@ -2,13 +2,15 @@
 //! `popen` run none of the program's code in the child.
 
 use std::ffi::{c_int, c_long, c_void};
+use std::ptr::null;
 
 use libc::{CLONE_SETTLS, CLONE_VFORK, CLONE_VM, pid_t, rusage, siginfo_t};
-use racewarden_services::{ending, entry, lifecycle, recorder, watchdog};
+use racewarden_services::{ending, entry, lifecycle, recorder, state, watchdog};
 use racewarden_sys::warning::Warning;
 use racewarden_sys::{os, vfork_function};
 
 use super::Call;
+use super::table::{Effects, Text};
 use crate::fork;
 
 type Routine = extern "C" fn(*mut c_void) -> c_int;
@@ -47,15 +49,83 @@ impl Call {
     }
 }
 
+/// A list of strings that ends in null.
+type Texts = *const Text;
+
+impl Effects {
+    unsafe fn texts(self, list: Texts) {
+        // SAFETY: see `Effects`. A null list gives a null string.
+        unsafe {
+            let texts = (0..).map(|index| self.value(list.wrapping_add(index).cast::<usize>()));
+            texts
+                .take_while(|&text| text != 0)
+                .for_each(|text| _ = self.text(text as Text));
+        }
+    }
+
+    /// Reads what a new program is given. With no `variables`, it gets the environment.
+    unsafe fn starts(self, path: Text, arguments: Texts, variables: Option<Texts>) {
+        // SAFETY: see `Effects`.
+        unsafe {
+            self.text(path);
+            self.texts(arguments);
+            variables.map_or_else(|| self.environment(), |list| self.texts(list));
+        }
+    }
+
+    /// Comes before the process is given to a new program.
+    unsafe fn executes(self, path: Text, arguments: Texts, variables: Option<Texts>) {
+        if !state::is_vfork_child() {
+            // SAFETY: see `Effects`.
+            unsafe { self.starts(path, arguments, variables) };
+        }
+        ending::settle();
+        entry::try_with(|thread| recorder::execs(thread.number()));
+    }
+}
+
 intercept_before! { call, arguments;
     fn vfork {
         return borrowing_vfork as *const () as usize;
     }
 
-    fn execl, execle, execlp, execv, execve, execveat, execvp, execvpe, fexecve {
-        ending::settle();
-        entry::try_with(|thread| recorder::execs(thread.number()));
+    fn execl, execlp {
+        Effects(call).executes(arguments[0] as Text, null(), None);
     }
+
+    fn execle {
+        Effects(call).executes(arguments[0] as Text, null(), Some(null()));
+    }
+
+    fn execv, execvp {
+        Effects(call).executes(arguments[0] as Text, arguments[1] as Texts, None);
+    }
+
+    fn execve, execvpe {
+        Effects(call).executes(arguments[0] as Text, arguments[1] as Texts, Some(arguments[2] as Texts));
+    }
+
+    fn fexecve {
+        Effects(call).executes(null(), arguments[1] as Texts, Some(arguments[2] as Texts));
+    }
+
+    fn execveat {
+        Effects(call).executes(arguments[1] as Text, arguments[2] as Texts, Some(arguments[3] as Texts));
+    }
+}
+
+type Actions = *const libc::posix_spawn_file_actions_t;
+type Attributes = *const libc::posix_spawnattr_t;
+
+table! { result;
+    posix_spawn(child: *const pid_t, path: Text, actions: Actions, attributes: Attributes, arguments: Texts, variables: Texts) -> c_int
+        [starts(path, arguments, Some(variables)) get(actions) get(attributes)] if result == 0 => [set(child)];
+    posix_spawnp(child: *const pid_t, name: Text, actions: Actions, attributes: Attributes, arguments: Texts, variables: Texts) -> c_int
+        [environment() starts(name, arguments, Some(variables)) get(actions) get(attributes)] if result == 0 => [set(child)];
+    posix_spawn_file_actions_init posix_spawn_file_actions_destroy posix_spawn_file_actions_addclose
+        posix_spawn_file_actions_adddup2(actions: Actions) [set(actions)];
+    posix_spawn_file_actions_addopen(actions: Actions, _descriptor: c_int, path: Text) [set(actions) text(path)];
+    system(command: Text) [starts(command, null(), None)];
 }
 
 intercept! { call, real;

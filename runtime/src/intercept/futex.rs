@@ -116,13 +116,10 @@ intercept! { call, real;
             libc::SYS_fork => fork::forking(pass_on),
             libc::SYS_clone if a as c_int & (libc::CLONE_VM | libc::CLONE_SETTLS) == 0 => fork::forking(pass_on),
             libc::SYS_futex if explore::is_on() => futex.wake(pass_on),
-            libc::SYS_membarrier if explore::is_on() => {
-                explore::fences_every_thread();
-                pass_on()
-            }
             libc::SYS_sched_yield if explore::yields() => 0,
             libc::SYS_getrandom => call.fills_at_random(a as *mut u8, pass_on() as isize) as c_long,
-            _ => pass_on(),
+            libc::SYS_futex => pass_on(),
+            _ => call.makes_system_call(number, [a, b, c, d, e, f], pass_on),
         }
     }
 }

@@ -100,6 +100,7 @@ macro_rules! intercept_before {
 #[macro_use]
 mod table;
 
+mod aio;
 mod atomic_wait;
 mod callbacks;
 mod children;
@@ -119,10 +120,13 @@ mod once;
 mod opening;
 mod polling;
 mod random;
+mod semaphore_sets;
+mod settings;
 mod signalling;
 mod signals;
 mod sockets;
 mod string;
+mod system_calls;
 mod tables;
 mod threads;
 mod time;

@@ -8,6 +8,7 @@ use libc::{strlen as length, strnlen as bounded_length};
 
 use super::Call;
 use super::memory::distance;
+use super::table::Effects;
 
 type Target = *mut c_char;
 type Source = *const c_char;
@@ -224,6 +225,7 @@ intercept! { call, real;
     }
 
     fn strcoll(left: Source, right: Source) -> c_int {
+        Effects(call).locale();
         call.reads_string(left);
         call.reads_string(right);
         real(left, right)
@@ -235,6 +237,7 @@ intercept! { call, real;
     }
 
     fn strxfrm(to: Target, from: Source, size: usize) -> usize {
+        Effects(call).locale();
         call.reads_string(from);
         let len = real(to, from, size);
         call.writes(to, size.min(len + 1));

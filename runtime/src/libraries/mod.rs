@@ -14,6 +14,7 @@ mod named;
 mod boost_thread;
 mod openmp;
 mod urcu;
+mod uring;
 
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
@@ -23,6 +24,7 @@ static LIBRARIES: &[&Library] = &[
     &openmp::teams::TEAMS,
     &urcu::URCU,
     &urcu::URCU_STRUCTURES,
+    &uring::URING,
 ];
 
 /// Binds the libraries that the process starts with, before their constructors run.

@@ -22,6 +22,7 @@ macro_rules! ranks {
 }
 
 ranks! {
+    IO_RINGS,
     LOCK_ORDER_GRAPH,
     RUST_FRAMES,
     RUST_SYMBOLIZER,
@@ -43,6 +44,7 @@ ranks! {
     SYNC_POOL,
     BENIGN_BYTES,
     EPOLL_SETS,
+    ALIASES,
     LOADER_WALKS,
     ALLOCATOR,
 }

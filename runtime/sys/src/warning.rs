@@ -21,9 +21,11 @@ pub enum Warning {
     LibraryNotBound,
     DeepBind,
     UnknownOrder,
+    UnannouncedBarrier,
+    UnknownRing,
 }
 
-const MESSAGES: [&str; 15] = [
+const MESSAGES: &[&str] = &[
     "more than 65535 threads were never joined or otherwise seen to end, so their ids are being \
      reused; races with those threads, and with what they had seen, may be missed",
     "a signal handler ran for a fault inside the runtime, such as an atomic operation on a protected \
@@ -49,6 +51,10 @@ const MESSAGES: [&str; 15] = [
      leave that flag out in checked builds",
     "debug information does not tell the order of a `fetch_max` or `fetch_min`, so it counts as SeqCst; \
      a race that a weaker order allows is missed",
+    "the program calls `membarrier` without having registered or asked for its commands, so this first \
+     barrier orders nothing, which can give a false race; ask with MEMBARRIER_CMD_QUERY at the start",
+    "an io_uring has entries of mixed sizes, a file that only the ring knows, or a message for an unknown \
+     ring; those requests order nothing, which can give a false race",
 ];
 
 static RAISED: AtomicU32 = AtomicU32::new(0);
@@ -70,6 +76,6 @@ pub fn take_new() -> impl Iterator<Item = &'static str> {
         true => 0,
         false => raised & !GIVEN.fetch_or(raised, Ordering::Relaxed),
     };
-    let messages = MESSAGES.into_iter().enumerate();
+    let messages = MESSAGES.iter().copied().enumerate();
     messages.filter_map(move |(index, message)| (new >> index & 1 != 0).then_some(message))
 }

@@ -18,6 +18,7 @@ mod passes;
 mod prebuilt;
 mod process;
 mod run;
+mod scenarios;
 mod suppressions;
 mod traces;
 mod unwinding;

@@ -209,16 +209,27 @@ fn end(thread: &mut Thread, state: State) {
     }
 }
 
+fn give_up(thread: &mut Thread, descriptor: c_int, state: State) {
+    end(thread, state);
+    if state.has(State::OPEN) && state.has(State::SOCKET) {
+        Channel::of_number(descriptor).send(thread);
+    }
+}
+
 /// Comes before the call, after which another thread may be given the number. [`lose`] follows.
 pub fn closes(thread: &mut Thread, site: Site, descriptor: c_int) {
     let state = find(thread, descriptor, Check::IfAdopted);
     if let Some(slot) = Slot::of(descriptor).filter(|_| state != State::default()) {
         touch::<true>(thread, site, descriptor, slot);
     }
-    end(thread, state);
-    if state.has(State::OPEN) && state.has(State::SOCKET) {
-        Channel::of_number(descriptor).send(thread);
-    }
+    give_up(thread, descriptor, state);
+}
+
+/// Comes before the kernel is asked to close `descriptor` in its own time, when other requests are over.
+pub(crate) fn closes_later(thread: &mut Thread, descriptor: c_int) {
+    let state = find(thread, descriptor, Check::IfAdopted);
+    give_up(thread, descriptor, state);
+    lose(descriptor..=descriptor);
 }
 
 /// Those of `descriptors` that are taken to be open.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use portable_atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicU128};
 use racewarden_detect::ignore::{self, Ignored};
-use racewarden_detect::{atomic, objects};
+use racewarden_detect::{aliases, atomic, objects};
 use racewarden_engine::time::Epoch;
 use racewarden_engine::weak::StoreHistory;
 use racewarden_engine::{LoadOrder, Order, StoreOrder};
@@ -80,7 +80,7 @@ impl Operation {
                 is_exposed: false,
             }
         };
-        let stores = all.entry(self.address).or_insert_with(fresh);
+        let stores = all.entry(aliases::key(self.address)).or_insert_with(fresh);
         let is_exposed = !self.is_controlled || stores.identity == identity && stores.is_exposed;
         if (
             stores.identity,

@@ -49,6 +49,7 @@ pub fn start<'a>(variable: impl Fn(&str) -> Option<&'a [u8]>) {
     failure::start();
     *SCHEDULER.lock() = Some(Scheduler::new(token, step_limit));
     EXPLORING.set(true);
+    crate::kernel::watch_atomics();
     steps::begin();
 }
 

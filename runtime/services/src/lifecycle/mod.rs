@@ -11,7 +11,7 @@ use racewarden_detect::ignore::{self, Ignored};
 use racewarden_detect::problem::Held;
 use racewarden_detect::registry::REGISTRY;
 use racewarden_detect::thread::{Fast, ThreadNumber};
-use racewarden_detect::{life, locks};
+use racewarden_detect::{aliases, life, locks};
 use racewarden_store::stacks::Site;
 use racewarden_sys::fatal::fatal;
 use racewarden_sys::signals::with_signals_blocked;
@@ -241,9 +241,8 @@ pub fn forked(survivor: &mut Thread) {
         with_signals_blocked(|| shared = modules::shared_memory().unwrap_or_default());
     }
     let is_shared = |held: &Held| {
-        shared
-            .iter()
-            .any(|bytes| bytes.contains(&held.site.address))
+        let key = held.site.address;
+        aliases::is_home(key) || shared.iter().any(|bytes| bytes.contains(&key))
     };
     while let Some(index) = survivor.state().held().position(is_shared) {
         locks::give_up(survivor, index);

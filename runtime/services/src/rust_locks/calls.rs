@@ -80,7 +80,7 @@ fn release_unrecognised(thread: &mut Thread, address: usize) {
         .iter()
         .rev()
         .take(NEWEST)
-        .position(|it| it.site.address == address);
+        .position(|it| it.site.address == racewarden_detect::aliases::key(address));
     if let Some(index) = age.map(|age| held.len() - 1 - age) {
         locks::give_up(thread, index);
     }

@@ -1,4 +1,4 @@
-//! Conversions between character sets, and locales.
+//! Conversions between character sets.
 
 use std::ffi::c_int;
 
@@ -70,33 +70,30 @@ impl Effects {
 }
 
 table! { result;
-    mbtowc(to: Wide, from: Bytes) -> c_int [] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
-    mblen(from: Bytes) -> c_int [] ok [gets(from, result.max(1))];
+    mbtowc(to: Wide, from: Bytes) -> c_int [locale()] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
+    mblen(from: Bytes) -> c_int [locale()] ok [gets(from, result.max(1))];
     mbrtowc mbrtoc32(to: Wide, from: Bytes, _limit: usize, state: State) -> isize
-        [set(state)] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
+        [locale() set(state)] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
     mbrtoc16(to: *const u16, from: Bytes, _limit: usize, state: State) -> isize
-        [set(state)] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
-    mbrlen __mbrlen(from: Bytes, _limit: usize, state: State) -> isize [set(state)] ok [gets(from, result.max(1))];
-    wctomb __wctomb_chk(to: Bytes) -> c_int [] ok [sets(to, result)];
-    wcrtomb __wcrtomb_chk c16rtomb c32rtomb(to: Bytes, _character: c_int, state: State) -> isize [set(state)] ok [sets(to, result)];
+        [locale() set(state)] if result >= 0 && !from.is_null() => [gets(from, result.max(1)) set(to)];
+    mbrlen __mbrlen(from: Bytes, _limit: usize, state: State) -> isize [locale() set(state)] ok [gets(from, result.max(1))];
+    wctomb __wctomb_chk(to: Bytes) -> c_int [locale()] ok [sets(to, result)];
+    wcrtomb __wcrtomb_chk c16rtomb c32rtomb(to: Bytes, _character: c_int, state: State) -> isize [locale() set(state)] ok [sets(to, result)];
 
-    mbstowcs __mbstowcs_chk(to: Wide, from: Text, room: usize) -> isize [] ok [converted(to, from, room, result)];
-    wcstombs __wcstombs_chk(to: Text, from: Wide, room: usize) -> isize [] ok [converted(to, from, room, result)];
+    mbstowcs __mbstowcs_chk(to: Wide, from: Text, room: usize) -> isize [locale()] ok [converted(to, from, room, result)];
+    wcstombs __wcstombs_chk(to: Text, from: Wide, room: usize) -> isize [locale()] ok [converted(to, from, room, result)];
     mbsrtowcs __mbsrtowcs_chk(to: Wide, next: *const Text, _room: usize, state: State) -> isize
-        [get(state) value(next) -> start] ok [advanced(to, next, (start, usize::MAX), result)];
+        [locale() get(state) value(next) -> start] ok [advanced(to, next, (start, usize::MAX), result)];
     wcsrtombs __wcsrtombs_chk(to: Text, next: *const Wide, _room: usize, state: State) -> isize
-        [get(state) value(next) -> start] ok [advanced(to, next, (start, usize::MAX), result)];
+        [locale() get(state) value(next) -> start] ok [advanced(to, next, (start, usize::MAX), result)];
     mbsnrtowcs __mbsnrtowcs_chk(to: Wide, next: *const Text, limit: usize, _room: usize, state: State) -> isize
-        [get(state) value(next) -> start] ok [advanced(to, next, (start, limit), result)];
+        [locale() get(state) value(next) -> start] ok [advanced(to, next, (start, limit), result)];
     wcsnrtombs __wcsnrtombs_chk(to: Text, next: *const Wide, limit: usize, _room: usize, state: State) -> isize
-        [get(state) value(next) -> start] ok [advanced(to, next, (start, limit), result)];
+        [locale() get(state) value(next) -> start] ok [advanced(to, next, (start, limit), result)];
 
     iconv_open(to: Text, from: Text) [text(to) text(from)] in plugins;
     iconv_close() [] in plugins;
     iconv(_converter: usize, input: *const Bytes, unread: *const usize, output: *const Bytes, free: *const usize)
         [value(input) -> source value(output) -> target] in plugins
         then [moved(input, unread, source, Effects::gets) moved(output, free, target, Effects::sets)];
-
-    setlocale newlocale(_category: c_int, name: Text) [text(name)] in plugins;
-    freelocale() [] in plugins;
 }

@@ -17,6 +17,7 @@ impl Effects {
 
     /// For a function that does not tell where the number ends. `parse` does.
     unsafe fn parses(self, text: Text, parse: impl FnOnce(*mut *mut c_char)) {
+        self.locale();
         let mut end = std::ptr::null_mut();
         keeping_errno(|| parse(&mut end));
         self.parsed(text, end);
@@ -29,6 +30,9 @@ macro_rules! parsers {
     ($($character:ty => $output:ty: $($name:ident)+;)*) => {
         intercept! { call, real; $($(
             fn $name(text: *const $character, end: *mut *const $character, a: usize, b: usize) -> $output {
+                if !const { matches!(stringify!($name).as_bytes(), [.., b'_', b'l']) } {
+                    Effects(call).locale();
+                }
                 let mut found = std::ptr::null();
                 let result = real(text, &mut found, a, b);
                 Effects(call).parsed(text, found);
@@ -65,7 +69,7 @@ table! { result;
     gcvt(_value: f64) -> Text [] ok [new_text(result)];
     ecvt_r fcvt_r(_value: f64, _digits: c_int, point: *const c_int, sign: *const c_int, digits: Text) -> c_int
         [] ok [set(point) set(sign) new_text(digits)];
-    strfromd(to: Bytes, size: usize, format: Text, _value: f64) -> c_int [text(format)] ok [sets(to, size.min(result as usize + 1))];
+    strfromd(to: Bytes, size: usize, format: Text, _value: f64) -> c_int [locale() text(format)] ok [sets(to, size.min(result as usize + 1))];
 
     frexp(_value: f64, exponent: *const c_int) -> f64 [set(exponent)];
     frexpf(_value: f32, exponent: *const c_int) -> f32 [set(exponent)];

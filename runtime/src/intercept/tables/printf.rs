@@ -118,6 +118,7 @@ unsafe extern "C" {
 impl Effects {
     #[inline(never)]
     unsafe fn formats<C: Character>(self, format: *const C, list: *const Arguments) -> Option<()> {
+        self.locale();
         // SAFETY: see `Effects`.
         unsafe {
             let format = Cursor::new(format, self.text(format));

@@ -35,7 +35,7 @@ type Hints = *const [c_int; 4];
 
 table! { result;
     getaddrinfo(host: Text, service: Text, hints: Hints, list: *const *const addrinfo) -> c_int
-        [text(host) text(service) get(hints)] in plugins if result == 0 => [set(list) writes_list(*list)];
+        [environment() text(host) text(service) get(hints)] in plugins if result == 0 => [set(list) writes_list(*list)];
     freeaddrinfo(list: *const addrinfo) [writes_list(list)];
     getnameinfo(address: Bytes, len: socklen_t, host: Text, host_size: socklen_t, service: Text, service_size: socklen_t, _flags: c_int) -> c_int
         [] in plugins if result == 0 => [gets(address, len) new_text_up_to(host, host_size) new_text_up_to(service, service_size)];

@@ -76,6 +76,7 @@ impl Effects {
         format: *const C,
         list: *const Arguments,
     ) -> (Cursor<'a, C>, Arguments) {
+        self.locale();
         // SAFETY: see `Effects`.
         unsafe { (Cursor::new(format, self.text(format)), *list) }
     }

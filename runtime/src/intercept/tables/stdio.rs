@@ -180,7 +180,7 @@ table! { result;
         ok [reopened(descriptor(result))] then [tried(path, flags(mode))];
     fdopen(file: c_int, mode: Text) [text(mode) uses(file)];
     tmpfile tmpfile64() -> Stream [] ok [opened(descriptor(result))];
-    popen(command: Text, mode: Text) -> Stream [text(command) text(mode)] ok [opened(descriptor(result))];
+    popen(command: Text, mode: Text) -> Stream [environment() text(command) text(mode)] ok [opened(descriptor(result))];
     fmemopen(_buffer: Bytes, _size: usize, mode: Text) [text(mode)];
     fclose pclose endmntent(stream: Stream) [closes_stream(stream)];
 

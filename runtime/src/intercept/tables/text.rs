@@ -1,4 +1,4 @@
-//! The string functions that are not hot enough for `string.rs`, messages and the environment.
+//! The string functions that are not hot enough for `string.rs`, and messages.
 
 use std::ffi::c_int;
 
@@ -12,7 +12,4 @@ table! { result;
 
     strerror_r(_number: c_int, buffer: Text, size: usize) -> Text [] if result == buffer => [new_text_up_to(buffer, size)];
     __xpg_strerror_r(_number: c_int, buffer: Text, size: usize) [] then [new_text_up_to(buffer, size)];
-
-    getenv secure_getenv unsetenv putenv(name: Text) [text(name)];
-    setenv(name: Text, value: Text) [text(name) text(value)];
 }

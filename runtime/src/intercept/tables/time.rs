@@ -10,15 +10,23 @@ type Time = *const time_t;
 type Date = *const tm;
 
 table! { result;
-    localtime localtime_r gmtime gmtime_r(time: Time) -> Date [get(time)] ok [set(result)];
-    mktime timelocal timegm(date: Date) [set(date)];
-    ctime ctime_r(time: Time) -> Text [get(time)] ok [new_text(result)];
+    localtime localtime_r(time: Time) -> Date [environment() get(time)] ok [set(result)];
+    gmtime gmtime_r(time: Time) -> Date [get(time)] ok [set(result)];
+    mktime timelocal(date: Date) [environment() set(date)];
+    timegm(date: Date) [set(date)];
+    ctime ctime_r(time: Time) -> Text [environment() get(time)] ok [new_text(result)];
     asctime asctime_r(date: Date) -> Text [get(date)] ok [new_text(result)];
-    strftime strftime_l __strftime_l(to: Text, _size: usize, format: Text, date: Date)
+    strftime(to: Text, _size: usize, format: Text, date: Date)
+        [locale() text(format) get(date)] if result != 0 => [sets(to, result + 1)];
+    strftime_l __strftime_l(to: Text, _size: usize, format: Text, date: Date)
         [text(format) get(date)] if result != 0 => [sets(to, result + 1)];
-    wcsftime wcsftime_l(to: Wide, _size: usize, format: Wide, date: Date)
+    wcsftime(to: Wide, _size: usize, format: Wide, date: Date)
+        [locale() text(format) get(date)] if result != 0 => [sets(to, result + 1)];
+    wcsftime_l(to: Wide, _size: usize, format: Wide, date: Date)
         [text(format) get(date)] if result != 0 => [sets(to, result + 1)];
-    strptime strptime_l(input: Text, format: Text, date: Date) -> Text
+    strptime(input: Text, format: Text, date: Date) -> Text
+        [locale() text(format)] ok [gets(input, result.offset_from(input)) set(date)];
+    strptime_l(input: Text, format: Text, date: Date) -> Text
         [text(format)] ok [gets(input, result.offset_from(input)) set(date)];
 
     clock_getres(_clock: c_int, resolution: *const timespec) -> c_int [] ok [set(resolution)];

@@ -83,8 +83,10 @@ table! { result;
     wcsncmp(left: Wide, right: Wide, limit: usize) [compares(left, right, limit, exact)];
     wcscasecmp(left: Wide, right: Wide) [compares(left, right, usize::MAX, lower)];
     wcsncasecmp(left: Wide, right: Wide, limit: usize) [compares(left, right, limit, lower)];
-    wcscoll wcscoll_l(left: Wide, right: Wide) [text(left) text(right)];
-    wcsxfrm wcsxfrm_l(to: Wide, from: Wide, size: usize) [text(from)] then [sets(to, size.min(result.saturating_add(1)))];
+    wcscoll(left: Wide, right: Wide) [locale() text(left) text(right)];
+    wcscoll_l(left: Wide, right: Wide) [text(left) text(right)];
+    wcsxfrm(to: Wide, from: Wide, size: usize) [locale() text(from)] then [sets(to, size.min(result.saturating_add(1)))];
+    wcsxfrm_l(to: Wide, from: Wide, size: usize) [text(from)] then [sets(to, size.min(result.saturating_add(1)))];
 
     wcschr wcschrnul(string: Wide) -> Wide [] then [searched(string, result, 1)];
     wcsrchr(string: Wide) [text(string)];
