@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use racewarden_services::entry;
-use racewarden_sys::arch::thunks::{Closure, Target};
+use racewarden_sys::arch::thunks::Target;
+use racewarden_sys::closure::Closure;
 use racewarden_sys::warning::Warning;
 
 use super::call::Wrapped;

@@ -52,6 +52,8 @@ pub mod lock;
 
 /// Records under a spin lock.
 pub mod spin;
+/// Thunks that carry data.
+pub mod closure;
 
 /// The allocator of the runtime's own data.
 pub mod alloc;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use racewarden_detect::thread::Thread;
-use racewarden_sys::arch::thunks::Closure;
+use racewarden_sys::closure::Closure;
 use racewarden_sys::spin::SpinLocked;
 
 use crate::sync_point::SyncPoint;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use racewarden_services::openmp::{Dependence, Kind, Task};
 use racewarden_services::{blocking, explore};
-use racewarden_sys::arch::thunks::Closure;
+use racewarden_sys::closure::Closure;
 
 use super::super::callback::Callback;
 use super::{SONAMES, Wrapped};

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use racewarden_services::openmp::Team;
 use racewarden_services::wait::Wait;
 use racewarden_services::{blocking, explore, sink};
-use racewarden_sys::arch::thunks::Closure;
+use racewarden_sys::closure::Closure;
 
 use super::{SONAMES, Wrapped};
 
