@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::convert::Infallible;
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -62,6 +63,12 @@ impl DebugInfo {
             frames.push(located(location));
         }
         frames
+    }
+
+    /// The addresses in `code` at which the line table has a row.
+    pub fn rows(&self, code: Range<u64>) -> impl Iterator<Item = u64> {
+        let rows = self.context.find_location_range(code.start, code.end);
+        (rows.into_iter().flatten()).map(move |(address, ..)| address.max(code.start))
     }
 
     /// Runs a lookup to its end, loading the split units that it asks for.

@@ -11,6 +11,7 @@ mod debug_file;
 mod declaration;
 mod demangle;
 mod frame;
+mod index;
 mod source_path;
 mod dwarf;
 mod sources;
@@ -21,7 +22,11 @@ pub use bytes::Bytes;
 pub use demangle::demangle;
 pub use elf::has_rust_code;
 pub use frame::Frame;
+#[doc(hidden)]
+pub use index::SECTION as INDEX_SECTION;
 pub use module::Module;
 #[doc(hidden)]
 pub use sources::{Sources, sources};
+#[doc(hidden)]
+pub use symbolizer::make_index;
 pub use symbolizer::{Code, Global, Symbolizer};

@@ -2,13 +2,13 @@
 
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::demangle::{demangle, demangle_variable, is_mangled, signature};
 use crate::dwarf::DebugInfo;
-use crate::elf::Elf;
+use crate::elf::{Elf, Reader};
 use crate::symbols::Symbols;
-use crate::{Frame, Module, debug_file};
+use crate::{Frame, Module, debug_file, index};
 
 /// Where distributions install separate debug files.
 const SYSTEM_DEBUG_ROOT: &str = "/usr/lib/debug";
@@ -68,6 +68,16 @@ impl Symbolizer {
         }
     }
 
+    /// The frames at `address` with nothing but their names, if the module has an [index](make_index) of that
+    /// code. This reads no DWARF.
+    #[doc(hidden)]
+    pub fn indexed_frames(&mut self, module: &Module, address: u64) -> Option<Vec<Frame>> {
+        let (image, address) = (self.image(module)?, module.offset(address));
+        let section = (image.index).get_or_init(|| image.debug_file().section(Some(index::SECTION)));
+        (image.symbols.covering(address).iter())
+            .find_map(|it| index::frames(section.bytes(), &it.name, it.size, address - it.start))
+    }
+
     /// The variable that covers `address`.
     pub fn global(&mut self, module: &Module, address: u64) -> Option<Global> {
         let address = module.offset(address);
@@ -103,6 +113,30 @@ impl Symbolizer {
     }
 }
 
+/// The contents of an index section for the object that was linked into the file at `path`. Functions whose
+/// names are not `wanted` are left out.
+pub fn make_index(path: &Path, wanted: impl Fn(&str) -> bool) -> Option<Vec<u8>> {
+    let (image, mut writer) = (Image::new(Elf::open(path)?, Vec::new()), index::Writer::default());
+    let (info, mut starts): (_, Vec<u64>) = (image.debug_info()?, image.symbols.functions().collect());
+    starts.dedup();
+    // Demangling takes most of the time, and the same functions are inlined again and again.
+    let mut names = BTreeMap::new();
+    let mut named = |mut frame: Frame| {
+        let name = (names.entry(frame.function.take()?))
+            .or_insert_with_key(|name: &String| Some(demangle(name)).filter(|it| wanted(it)));
+        frame.function = Some(name.clone()?);
+        Some(frame)
+    };
+    for start in starts {
+        if let Some(symbol) = image.symbols.covering(start).first() {
+            let mut frames = |row| info.frames(row).into_iter().filter_map(&mut named).collect();
+            let rows = info.rows(symbol.start..symbol.start + symbol.size);
+            writer.add(&symbol.name, symbol.size, rows.map(|row| (row - symbol.start, frames(row))));
+        }
+    }
+    Some(writer.finish())
+}
+
 /// One module's files.
 struct Image {
     file: Elf,
@@ -110,6 +144,7 @@ struct Image {
     debug_roots: Vec<PathBuf>,
     symbols: Symbols,
     debug_info: OnceCell<Option<DebugInfo>>,
+    index: OnceCell<Reader>,
 }
 
 impl Image {
@@ -123,12 +158,16 @@ impl Image {
             separate,
             debug_roots,
             debug_info: OnceCell::new(),
+            index: OnceCell::new(),
         }
     }
 
+    fn debug_file(&self) -> &Elf {
+        self.separate.as_ref().unwrap_or(&self.file)
+    }
+
     fn debug_info(&self) -> Option<&DebugInfo> {
-        let debug = self.separate.as_ref().unwrap_or(&self.file);
-        let load = || DebugInfo::load(&self.file.path, debug, &self.debug_roots);
+        let load = || DebugInfo::load(&self.file.path, self.debug_file(), &self.debug_roots);
         self.debug_info.get_or_init(load).as_ref()
     }
 

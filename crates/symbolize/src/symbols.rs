@@ -72,6 +72,12 @@ impl Symbols {
         variables.map(|entry| entry.start)
     }
 
+    /// Where the functions start, in order. Aliases are repeated.
+    pub fn functions(&self) -> impl Iterator<Item = u64> {
+        let functions = self.entries.iter().filter(|entry| !entry.is_variable);
+        functions.map(|entry| entry.start)
+    }
+
     /// The symbols that cover `address`, best name first: the innermost, and among aliases the
     /// one with the fewest leading underscores.
     pub fn covering(&self, address: u64) -> Vec<Symbol> {

@@ -45,6 +45,9 @@ pub fn instrument(toolchain: &Toolchain, rlib: &Path, folder: &Path) -> Result<(
         let lock_users = thread_lock::users(&object)?;
         found_thread_lock |= !lock_users.is_empty();
         compile(toolchain, scratch, bitcode.data()?, &lock_users, &name)?;
+        if object.section_by_name(".debug_info").is_some() {
+            add_index(toolchain, scratch, &name)?;
+        }
         objects.push(scratch.join(name));
     }
     ensure!(!objects.is_empty(), "it has no Rust object file");
@@ -97,6 +100,21 @@ fn compile(
         name,
     ))?;
     thread_lock::verify(&fs::read(scratch.join(name))?, lock_users)
+}
+
+/// Adds an index of its functions to the object `name` in `scratch`. The runtime recognises Rust's locks by
+/// their names, and would otherwise parse the library's debug information in every process.
+fn add_index(toolchain: &Toolchain, scratch: &Path, name: &str) -> Result<()> {
+    // Debug information has no addresses until it is linked.
+    run(Command::new(toolchain.linker())
+        .current_dir(scratch)
+        .args(["-flavor", "gnu", "--shared", "--noinhibit-exec", name, "-o", "linked"]))?;
+    // Most inlined functions are `core`'s, which has no lock.
+    let wanted = |function: &str| !function.trim_start_matches('<').starts_with("core::");
+    let index = racewarden_symbolize::make_index(&scratch.join("linked"), wanted);
+    fs::write(scratch.join("index"), index.context("cannot read its debug information")?)?;
+    let section = format!("--add-section={}=index", racewarden_symbolize::INDEX_SECTION);
+    run(Command::new("objcopy").current_dir(scratch).args([&section, name]))
 }
 
 fn run(command: &mut Command) -> Result<()> {

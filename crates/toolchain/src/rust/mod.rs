@@ -29,7 +29,7 @@ use crate::runtime::Runtime;
 pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 /// Changes whenever the same source would be compiled differently, so that nothing stale is used.
-pub const RECIPE: u32 = 2;
+pub const RECIPE: u32 = 3;
 
 /// The environment variable that chooses the compiler.
 pub const COMPILER_VARIABLE: &str = "RACEWARDEN_RUSTC";

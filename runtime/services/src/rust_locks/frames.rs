@@ -275,16 +275,27 @@ fn source_frames_in(module: &Module, pc: usize) -> Vec<racewarden_symbolize::Fra
     frames
 }
 
+/// The instrumented standard library has an index of its functions, but for those of `core`.
+fn indexed_frames_in(module: &Module, pc: usize) -> Option<Vec<racewarden_symbolize::Frame>> {
+    let mut frames = None;
+    let (symbolizer, stack) = &mut *SYMBOLIZER.lock();
+    stack.run(|| frames = symbolizer.indexed_frames(module, pc as u64 - 1));
+    frames
+}
+
 /// The innermost function at the return address `pc`, if that is in Rust code.
 pub fn innermost(pc: usize) -> Option<racewarden_symbolize::Frame> {
     source_frames_in(&rust_module(pc)?, pc).into_iter().next()
 }
 
 fn read_debug_information(module: &Module, pc: usize) -> Frames {
-    let frames = source_frames_in(module, pc);
-    if frames.iter().all(lacks_debug_information) {
-        Warning::RustWithoutDebugInformation.raise();
-    }
+    let frames = indexed_frames_in(module, pc).unwrap_or_else(|| {
+        let frames = source_frames_in(module, pc);
+        if frames.iter().all(lacks_debug_information) {
+            Warning::RustWithoutDebugInformation.raise();
+        }
+        frames
+    });
     let frames = frames.iter().filter_map(|frame| {
         let [function, declared] =
             [&frame.function, &frame.declared_name].map(|name| name.as_deref().unwrap_or(""));
