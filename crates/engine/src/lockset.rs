@@ -132,16 +132,32 @@ impl<S: Copy, W: PartialEq> LocksetState<S, W> {
         place: impl FnOnce() -> W,
         violation: impl FnMut(&Guarded<S, W>),
     ) {
-        let mut has_race = false;
-        for old in self.0.as_slice() {
+        // The entries that the access may replace, if they precede it: how many, and the last.
+        let (mut has_race, mut weaker, mut last) = (false, 0, 0);
+        for (index, old) in self.0.iter().enumerate() {
+            if old.cell.overlap(cell).0 == 0 {
+                continue;
+            }
             if old.cell.subsumes(cell) && old.locks.is_within(locks) {
                 return;
             }
-            has_race |= old.cell.races_with(cell, clock);
+            let precedes = old.cell.precedes(cell, clock);
+            has_race |= !precedes && old.cell.conflicts_with(cell);
+            if precedes && (cell.is_write() || !old.cell.is_write()) {
+                (weaker, last) = (weaker + 1, index);
+            }
         }
         if has_race {
             let racing = self.0.iter().filter(|old| old.cell.races_with(cell, clock));
             (racing.filter(|old| !old.locks.excludes(locks))).for_each(violation);
+        }
+        // Most accesses repeat their thread's last one, under the same locks.
+        if let (1, Some(old)) = (weaker, self.0.get_mut(last))
+            && old.locks.is_same(locks)
+            && Cell::new(cell.epoch(), old.cell.kind(), old.cell.bytes()) == cell
+            && old.cell.thread() == cell.thread()
+        {
+            return (old.cell, old.place) = (cell, place());
         }
         let refined = locks.0.is_some().then(|| self.refined(cell, locks));
         let locks = refined.as_ref().and_then(Option::as_ref).unwrap_or(locks);

@@ -69,7 +69,18 @@ impl SyncClock {
         self.groups.clear();
         match from {
             [only] => self.groups.push(*only),
-            _ => self.groups.extend_from_slice(from),
+            _ => {
+                self.make_room(from.len());
+                self.groups.extend_from_slice(from);
+            }
+        }
+    }
+
+    /// Doubling would waste much where each of many locks has an entry for each of many threads.
+    #[inline(always)]
+    fn make_room(&mut self, len: usize) {
+        if self.groups.capacity() < len {
+            self.groups.grow(len + len / 16);
         }
     }
 
@@ -85,6 +96,7 @@ impl SyncClock {
     #[inline(never)]
     fn join_groups(&mut self, from: &[Group]) {
         if self.groups.len() < from.len() {
+            self.make_room(from.len());
             self.groups.resize(from.len(), Group::default());
         }
         raise(&mut self.groups, from);

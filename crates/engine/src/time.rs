@@ -17,6 +17,7 @@ impl ThreadId {
 
 /// One thread's time. It starts above 0, and rises after each release and at no other moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
 pub struct Timestamp(pub u32);
 
 /// A thread at a timestamp. The low 16 bits are 0, so that a cell is an epoch with more bits set.
@@ -104,6 +105,13 @@ impl VectorClock {
     /// Adds all that happens before `other`.
     pub fn join(&mut self, other: &Self) {
         self.join_groups(other.groups());
+    }
+
+    /// The entries, by thread id. Those past the end are 0.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn entries(&self) -> &[Timestamp] {
+        self.0.as_flattened()
     }
 
     #[inline(always)]

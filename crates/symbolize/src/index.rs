@@ -85,7 +85,8 @@ impl Writer {
             bytes(self.calls.as_flattened()),
             self.names,
         ];
-        let with_length = |table: Vec<u8>| (table.len() as u32).to_le_bytes().into_iter().chain(table);
+        let with_length =
+            |table: Vec<u8>| (table.len() as u32).to_le_bytes().into_iter().chain(table);
         tables.into_iter().flat_map(with_length).collect()
     }
 }
@@ -124,7 +125,8 @@ impl<'a> Index<'a> {
 
     fn frames(&self, key: [u32; 2], offset: u64) -> Option<Vec<Frame>> {
         let key_of = |symbol: &[Number; 4]| [symbol[0], symbol[1]].map(u32::from_le_bytes);
-        let [.., first, end] = self.symbols[self.symbols.binary_search_by_key(&key, key_of).ok()?];
+        let [.., first, end] =
+            self.symbols[self.symbols.binary_search_by_key(&key, key_of).ok()?];
         let runs = self.runs.get(number(first)..number(end))?;
         let after = runs.partition_point(|run| number(run[0]) as u64 <= offset);
         let (mut call, mut frames) = (number(runs[after.checked_sub(1)?][1]), Vec::new());
@@ -169,7 +171,12 @@ mod tests {
 
     fn section() -> Vec<u8> {
         let (mut first, mut second) = (Writer::default(), Writer::default());
-        let runs = [(0, &["f"][..]), (4, &["g", "f"]), (6, &["g", "f"]), (9, &[])];
+        let runs = [
+            (0, &["f"][..]),
+            (4, &["g", "f"]),
+            (6, &["g", "f"]),
+            (9, &[]),
+        ];
         first.add("f", 12, runs.into_iter().map(|(at, it)| (at, named(it))));
         first.add("bare", 1, std::iter::empty());
         second.add("h", 3, [(1, named(&["g", "h"]))].into_iter());

@@ -73,7 +73,8 @@ impl Symbolizer {
     #[doc(hidden)]
     pub fn indexed_frames(&mut self, module: &Module, address: u64) -> Option<Vec<Frame>> {
         let (image, address) = (self.image(module)?, module.offset(address));
-        let section = (image.index).get_or_init(|| image.debug_file().section(Some(index::SECTION)));
+        let section =
+            (image.index).get_or_init(|| image.debug_file().section(Some(index::SECTION)));
         (image.symbols.covering(address).iter())
             .find_map(|it| index::frames(section.bytes(), &it.name, it.size, address - it.start))
     }
@@ -116,8 +117,12 @@ impl Symbolizer {
 /// The contents of an index section for the object that was linked into the file at `path`. Functions whose
 /// names are not `wanted` are left out.
 pub fn make_index(path: &Path, wanted: impl Fn(&str) -> bool) -> Option<Vec<u8>> {
-    let (image, mut writer) = (Image::new(Elf::open(path)?, Vec::new()), index::Writer::default());
-    let (info, mut starts): (_, Vec<u64>) = (image.debug_info()?, image.symbols.functions().collect());
+    let (image, mut writer) = (
+        Image::new(Elf::open(path)?, Vec::new()),
+        index::Writer::default(),
+    );
+    let (info, mut starts): (_, Vec<u64>) =
+        (image.debug_info()?, image.symbols.functions().collect());
     starts.dedup();
     // Demangling takes most of the time, and the same functions are inlined again and again.
     let mut names = BTreeMap::new();
@@ -129,9 +134,18 @@ pub fn make_index(path: &Path, wanted: impl Fn(&str) -> bool) -> Option<Vec<u8>>
     };
     for start in starts {
         if let Some(symbol) = image.symbols.covering(start).first() {
-            let mut frames = |row| info.frames(row).into_iter().filter_map(&mut named).collect();
+            let mut frames = |row| {
+                info.frames(row)
+                    .into_iter()
+                    .filter_map(&mut named)
+                    .collect()
+            };
             let rows = info.rows(symbol.start..symbol.start + symbol.size);
-            writer.add(&symbol.name, symbol.size, rows.map(|row| (row - symbol.start, frames(row))));
+            writer.add(
+                &symbol.name,
+                symbol.size,
+                rows.map(|row| (row - symbol.start, frames(row))),
+            );
         }
     }
     Some(writer.finish())

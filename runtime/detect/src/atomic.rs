@@ -164,14 +164,10 @@ fn modify_in(
     modify: &mut dyn FnMut() -> bool,
 ) -> bool {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
-    let object = granule.and_then(|granule| objects::try_lock(granule, address));
-    let object = object.or_else(|| {
-        objects::lock_if(
-            &mut thread.caches,
-            address,
-            thread.state.clocks().publishes(orders.store),
-        )
-    });
+    let object = match granule.and_then(|granule| objects::try_lock(granule, address)) {
+        None => lock_to_modify(thread, address, orders.store),
+        object => object,
+    };
     let has_written = modify();
     // The first release to the address may have come just before the operation.
     let mut object = object.or_else(|| objects::existing(address));
@@ -204,6 +200,16 @@ fn modify_in(
     }
     conflicts::settle(thread, site, atomic_target(true, address, size));
     true
+}
+
+#[inline(never)]
+fn lock_to_modify(
+    thread: &mut Thread,
+    address: usize,
+    order: StoreOrder,
+) -> Option<Locked<Object>> {
+    let publishes = thread.state.clocks().publishes(order);
+    objects::lock_if(&mut thread.caches, address, publishes)
 }
 
 #[inline(never)]

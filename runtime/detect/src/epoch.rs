@@ -16,7 +16,7 @@ pub(crate) fn after_release(thread: &mut Thread) {
     let (fast, epoch) = (thread.fast(), thread.state.epoch());
     fast.epoch.set(epoch);
     shadow::set_current_epoch(Some(epoch));
-    fast.history.context_changed();
+    fast.history.set_timestamp(epoch.timestamp());
 }
 
 /// Takes a new id, as the old one has no timestamps left.

@@ -61,6 +61,7 @@ pub fn open_since(thread: &Thread) -> Option<usize> {
 pub struct Suspended([u32; 2]);
 
 pub fn suspend(thread: &mut Thread) -> Suspended {
+    thread.fast().history.interrupted();
     Suspended([Ignored::Accesses, Ignored::Synchronisation].map(|what| take(depth(thread, what))))
 }
 

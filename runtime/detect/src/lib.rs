@@ -35,6 +35,8 @@ pub mod benign;
 mod conflicts;
 /// The lockset analysis.
 mod lockset;
+/// Accesses whose races are all suppressed.
+pub mod suppressed;
 /// Memory accesses.
 pub mod access;
 /// Memory that is mapped, unmapped or given a new owner.

@@ -81,7 +81,7 @@ fn hold(thread: &mut Thread, acquired: Acquired<StackId>) {
     if let Some(cycles) = thread.state.hold(acquired, lock_order::add) {
         lock_order::queue(thread, cycles);
     }
-    thread.fast().history.lock_taken();
+    thread.fast().history.lock_taken((&acquired.held).into());
 }
 
 /// The index of the thread's hold of the lock at `key`, if it really has one.
@@ -167,13 +167,16 @@ pub fn convert(thread: &mut Thread, address: usize, mode: LockMode) {
         return;
     };
     let mut object = objects::existing(address);
-    thread
+    let held = thread
         .state
         .convert(index, object.as_mut().map(|it| &mut ***it), mode);
     record::event(thread, || {
         record::object_event(Op::Convert, address).with(Flags::SHARED, mode == LockMode::Shared)
     });
-    thread.fast().history.lock_dropped(index);
+    if let Some(held) = held {
+        thread.fast().history.lock_dropped(index);
+        thread.fast().history.lock_taken((&held).into());
+    }
 }
 
 /// The call at `site` has moved the private memory at `old` to `new`, with the locks that the thread holds

@@ -10,10 +10,10 @@ use std::ops::Range;
 use std::ptr::NonNull;
 
 use racewarden_engine::lockset::LockSet;
-use racewarden_engine::time::Epoch;
-use racewarden_engine::{Conflicts, HeldLocks, ThreadState};
+use racewarden_engine::time::{Epoch, Timestamp};
+use racewarden_engine::{Conflicts, ThreadState};
 use racewarden_store::heap::HeapCache;
-use racewarden_store::history::{Context, HistoryWriter};
+use racewarden_store::history::{Context, HistoryWriter, LoggedLock};
 use racewarden_store::stacks::{CallStack, DepotCache, Site, StackId};
 use racewarden_store::sync::Spares;
 use racewarden_store::{shadow, trace};
@@ -197,14 +197,20 @@ impl Thread {
 }
 
 /// What the history needs to know of a thread to log an access.
-#[inline(always)]
-pub(crate) fn context<'a>(
-    fast: &'a Fast,
-    state: &'a ThreadState<StackId>,
-) -> Context<'a, HeldLocks<LockSite>> {
-    Context {
-        timestamp: state.epoch().timestamp(),
-        calls: &fast.calls,
-        locks: state.held(),
+#[derive(Clone, Copy)]
+pub(crate) struct AccessContext<'a>(pub &'a Fast, pub &'a ThreadState<StackId>);
+
+impl Context for AccessContext<'_> {
+    fn timestamp(self) -> Timestamp {
+        self.1.epoch().timestamp()
+    }
+
+    #[inline(always)]
+    fn calls(&self) -> &CallStack {
+        &self.0.calls
+    }
+
+    fn locks(self) -> Vec<LoggedLock> {
+        self.1.held().iter().map(LoggedLock::from).collect()
     }
 }

@@ -30,6 +30,7 @@ macro_rules! steps {
             match next {
                 Next::Done => {}
                 Next::Own => own::<WRITE, SIZE, STRADDLES>(address, pc, chunk, low, high),
+                Next::Ordered => ordered::<WRITE, SIZE, STRADDLES>(address, pc, chunk, low, high),
                 Next::Shared => shared::<WRITE, SIZE, STRADDLES>(address, pc, chunk, low, high),
                 Next::InSet => in_set::<WRITE, SIZE, STRADDLES>(address, pc, chunk, low, high),
                 Next::NewContext => new_context::<WRITE, SIZE, STRADDLES>(address, pc, chunk, low, high),
@@ -42,6 +43,9 @@ macro_rules! steps {
 steps! {
     own(fast, miss) {
         miss.own(fast)
+    }
+    ordered(fast, miss) {
+        entry::briefly(fast, #[inline(always)] |thread| miss.ordered(thread, fast)).unwrap_or(Next::General)
     }
     shared(fast, miss) {
         entry::briefly(fast, #[inline(always)] |thread| miss.shared(thread)).unwrap_or(Next::General)

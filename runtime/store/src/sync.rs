@@ -95,8 +95,9 @@ impl<T: Stored> SyncVar<T> {
         const LINE_BYTES: usize = 64;
         let head = Self::head(address).addr();
         if head != 0 {
-            (0..size_of::<Self>().div_ceil(LINE_BYTES))
-                .for_each(|line| prefetch_to_write(head + line * LINE_BYTES));
+            // What lies further on is seldom written, and so can stay in every processor's cache.
+            prefetch_to_write(head);
+            prefetch_to_write(head + LINE_BYTES);
         }
     }
 

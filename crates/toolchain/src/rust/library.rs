@@ -106,15 +106,29 @@ fn compile(
 /// their names, and would otherwise parse the library's debug information in every process.
 fn add_index(toolchain: &Toolchain, scratch: &Path, name: &str) -> Result<()> {
     // Debug information has no addresses until it is linked.
-    run(Command::new(toolchain.linker())
-        .current_dir(scratch)
-        .args(["-flavor", "gnu", "--shared", "--noinhibit-exec", name, "-o", "linked"]))?;
+    run(Command::new(toolchain.linker()).current_dir(scratch).args([
+        "-flavor",
+        "gnu",
+        "--shared",
+        "--noinhibit-exec",
+        name,
+        "-o",
+        "linked",
+    ]))?;
     // Most inlined functions are `core`'s, which has no lock.
     let wanted = |function: &str| !function.trim_start_matches('<').starts_with("core::");
     let index = racewarden_symbolize::make_index(&scratch.join("linked"), wanted);
-    fs::write(scratch.join("index"), index.context("cannot read its debug information")?)?;
-    let section = format!("--add-section={}=index", racewarden_symbolize::INDEX_SECTION);
-    run(Command::new("objcopy").current_dir(scratch).args([&section, name]))
+    fs::write(
+        scratch.join("index"),
+        index.context("cannot read its debug information")?,
+    )?;
+    let section = format!(
+        "--add-section={}=index",
+        racewarden_symbolize::INDEX_SECTION
+    );
+    run(Command::new("objcopy")
+        .current_dir(scratch)
+        .args([&section, name]))
 }
 
 fn run(command: &mut Command) -> Result<()> {

@@ -22,6 +22,7 @@ use crate::thread::{Fast, Thread};
 pub enum Next {
     Done,
     Own,
+    Ordered,
     Shared,
     InSet,
     NewContext,
@@ -73,13 +74,14 @@ impl<S: Simd, const WRITE: bool, const SIZE: usize, const STRADDLES: bool>
     /// The first step, for granules that are the thread's own.
     #[inline(always)]
     pub fn own(self, fast: &Fast) -> Next {
-        let (first, last) = (self.view(0), self.view(STRADDLES.into()));
+        let first = self.view(0);
+        let last = if STRADDLES { self.view(1) } else { first };
         if !(first.is_own() && last.is_own()) {
             let granule = self.granule(0);
             return match WRITE || STRADDLES {
                 false if granule.is_constant() => Next::Done,
                 false if granule.diverts(self.cell(0, Epoch::ORIGIN)) => Next::InSet,
-                _ => Next::Shared,
+                _ => Next::Ordered,
             };
         }
         let Some(entry) = self.try_append(fast) else {
@@ -91,6 +93,28 @@ impl<S: Simd, const WRITE: bool, const SIZE: usize, const STRADDLES: bool>
         if STRADDLES {
             let Some(cells) = last.own_cells() else {
                 return Next::General;
+            };
+            entry.commit();
+            cells.store(self.granule(1).shared());
+        } else {
+            entry.commit();
+        }
+        cells.store(self.granule(0).shared());
+        Next::Done
+    }
+
+    /// The thread has been in the granule, and so have others before it.
+    #[inline(always)]
+    pub fn ordered(self, thread: &Thread, fast: &Fast) -> Next {
+        let Some(entry) = self.try_append(fast) else {
+            return Next::NewContext;
+        };
+        let Some(cells) = self.view(0).ordered_cells(thread.state.clock()) else {
+            return Next::Shared;
+        };
+        if STRADDLES {
+            let Some(cells) = self.view(1).ordered_cells(thread.state.clock()) else {
+                return Next::Shared;
             };
             entry.commit();
             cells.store(self.granule(1).shared());
@@ -167,7 +191,7 @@ impl<S: Simd, const WRITE: bool, const SIZE: usize, const STRADDLES: bool>
         }
     }
 
-    /// The first miss after a call, a return or a release.
+    /// The first miss after a call or a return.
     #[inline(always)]
     pub fn new_context(self, thread: &Thread, fast: &Fast) -> Next {
         let epoch = fast.epoch.get();
@@ -176,7 +200,7 @@ impl<S: Simd, const WRITE: bool, const SIZE: usize, const STRADDLES: bool>
             && !Pending::any_on_entry()
             // A signal handler may have released since the hook made the cell.
             && WideCell::from_bits(self.new[0].words()[0]).epoch() == epoch
-            && (fast.history).try_write_context(epoch.timestamp(), &fast.calls, self.pc);
+            && (fast.history).try_write_context(&fast.calls, self.pc);
         if is_written { Next::Own } else { Next::General }
     }
 }

@@ -5,16 +5,17 @@ use std::ops::Range;
 use racewarden_engine::{AccessKind, ThreadState};
 use racewarden_store::history::Access;
 use racewarden_store::map::mappable;
-use racewarden_store::shadow::{self, GRANULE_BYTES, Granule, WideCell, mask_of};
+use racewarden_store::shadow::{self, GRANULE_BYTES, Granule, Mask, Short, WideCell, mask_of};
 use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::trace;
+use racewarden_sys::arch::lanes::Vector;
 use racewarden_sys::{arch, with_simd};
 
 use crate::conflicts::{self, Fate};
 use crate::ignore::{self, Ignored};
 use crate::problem::{Operation, Target};
-use crate::thread::{Fast, Thread, context};
-use crate::{lockset, record};
+use crate::thread::{AccessContext, Fast, Thread};
+use crate::{lockset, record, suppressed};
 
 #[inline(always)]
 fn target(kind: AccessKind, address: usize, size: usize) -> Target {
@@ -35,7 +36,8 @@ fn log_once(
     access: Access,
 ) {
     if !std::mem::replace(logged, true) {
-        fast.history.append(&context(fast, state), site, access);
+        fast.history
+            .append(AccessContext(fast, state), site, access);
     }
 }
 
@@ -45,6 +47,9 @@ pub fn sized<const WRITE: bool, const SIZE: usize>(thread: &mut Thread, address:
     let (fast, site, kind) = (thread.fast(), Site::hook(pc), AccessKind::new(WRITE, false));
     if !fast.history.fast_path_enabled() || ignore::is_in(thread, Ignored::Accesses) {
         return any_plain::<WRITE>(thread, site, address, SIZE);
+    }
+    if suppressed::covers(thread, pc, address, SIZE) {
+        return;
     }
     let entry = loop {
         match fast.history.try_append(address, SIZE, WRITE, pc) {
@@ -62,7 +67,7 @@ fn write_context(thread: &Thread, pc: usize) {
     thread
         .fast()
         .history
-        .write_context(&context(thread.fast(), &thread.state), pc);
+        .write_context(AccessContext(thread.fast(), &thread.state), pc);
 }
 
 /// Checks and remembers a plain read of any length.
@@ -77,20 +82,42 @@ pub fn write(thread: &mut Thread, site: Site, address: usize, size: usize) {
     plain::<true>(thread, site, address, size);
 }
 
-/// Most are short, and in granules that are their thread's own. Those are dealt with here, which saves few
-/// registers.
-#[inline(always)]
+/// Most are short, and many of those are hits. Each step is a function of its own, to save few registers.
+#[inline(never)]
 fn plain<const WRITE: bool>(thread: &mut Thread, site: Site, address: usize, size: usize) {
     arch::prefetch(address);
+    let is_ordinary = thread.fast().history.fast_path_enabled() && !ignore::skips(thread, site);
+    let Some(short) = Short::new(address, size).filter(|_| is_ordinary) else {
+        return any_plain::<WRITE>(thread, site, address, size);
+    };
+    let (epoch, kind) = (thread.state.epoch(), AccessKind::new(WRITE, false));
+    let is_hit = with_simd!(simd => short.all(epoch, AccessKind::new(WRITE, false), #[inline(always)] |granule, cell| {
+        granule.view(simd, cell).is_hit() || !WRITE && granule.is_constant()
+    }));
+    if !is_hit {
+        let (fast, state) = (thread.fast(), &thread.state);
+        fast.history.append(
+            AccessContext(fast, state),
+            site,
+            Access {
+                address,
+                size,
+                kind,
+            },
+        );
+        logged_short::<WRITE>(thread, short);
+        conflicts::settle(thread, site, || target(kind, address, size));
+    }
+}
+
+#[inline(always)]
+fn logged_short<const WRITE: bool>(thread: &mut Thread, short: Short) {
     with_simd!(simd => {
-        let (fast, kind) = (thread.fast(), AccessKind::new(WRITE, false));
-        let is_done = fast.history.fast_path_enabled() && !ignore::skips(thread, site) && {
-            let log = || fast.history.append(&context(fast, &thread.state), site, Access { address, size, kind });
-            shadow::try_update_short(simd, address, size, kind, thread.state.epoch(), log)
-        };
-        if !is_done {
-            any_plain::<WRITE>(thread, site, address, size);
-        }
+        let (state, local) = (&thread.state, &mut thread.caches.shadow);
+        short.all(state.epoch(), AccessKind::new(WRITE, false), #[inline(always)] |granule, cell| {
+            granule.access(simd, cell, state.clock(), local, &mut || {});
+            true
+        })
     });
 }
 
@@ -230,11 +257,53 @@ pub(crate) fn atomic<const WRITE: bool>(
     let Some(granule) = granule else {
         return analysed_atomic::<WRITE>(thread, site, address, size);
     };
+    let mask = mask_of(address, address + size);
+    with_simd!(simd => {
+        let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
+        let cell = WideCell::new(state.epoch(), kind, mask);
+        if granule.view(simd, cell).is_hit() {
+            return;
+        }
+        if granule.diverts(cell) {
+            return atomic_in_set::<WRITE>(thread, site, granule, address, size);
+        }
+        fast.history.append(AccessContext(fast, state), site, Access { address, size, kind });
+        // Logging may have taken long, so the cells are read again.
+        match granule.view(simd, cell).ordered_cells(state.clock()) {
+            Some(cells) => cells.store(granule.shared()),
+            None => logged_atomic::<WRITE>(thread, granule, mask),
+        }
+    });
+}
+
+#[inline(never)]
+fn atomic_in_set<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    granule: Granule,
+    address: usize,
+    size: usize,
+) {
     with_simd!(simd => {
         let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
         let cell = WideCell::new(state.epoch(), kind, mask_of(address, address + size));
-        let mut log = || fast.history.append(&context(fast, state), site, Access { address, size, kind });
-        granule.access(simd, cell, state.clock(), &mut thread.caches.shadow, &mut log);
+        let mut logged = false;
+        let (view, access) = (granule.view(simd, cell), Access { address, size, kind });
+        if !granule.try_update_set(view, cell, state.clock(), &mut thread.caches.shadow, #[inline(always)] || {
+            log_once(&mut logged, fast, state, site, access);
+            true
+        }) {
+            log_once(&mut logged, fast, state, site, access);
+            logged_atomic::<WRITE>(thread, granule, cell.mask());
+        }
+    });
+}
+
+#[inline(never)]
+fn logged_atomic<const WRITE: bool>(thread: &mut Thread, granule: Granule, mask: Mask) {
+    with_simd!(simd => {
+        let cell = WideCell::new(thread.state.epoch(), AccessKind::new(WRITE, true), mask);
+        granule.access(simd, cell, thread.state.clock(), &mut thread.caches.shadow, &mut || {});
     });
 }
 

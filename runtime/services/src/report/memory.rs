@@ -5,9 +5,11 @@
 
 use std::ops::Range;
 
-use racewarden_detect::problem::{BlockInfo, CurrentAccess, Operation, Opponent, Race, Violation};
-use racewarden_detect::registry;
+use racewarden_detect::problem::{
+    BlockInfo, CurrentAccess, Operation, Opponent, Opponents, Race, Violation,
+};
 use racewarden_detect::thread::{Thread, ThreadNumber};
+use racewarden_detect::{registry, suppressed};
 use racewarden_engine::{AccessKind, Cell, LockMode, WORD_BYTES};
 use racewarden_report::raw::{Action, Problem, RawAccess, RawEvent};
 use racewarden_store::history::{Access, Found, LoggedLock};
@@ -98,7 +100,23 @@ impl Current {
     }
 }
 
-pub(super) fn conflict(current: &Current, opponent: Opponent) {
+pub(super) fn conflicts(current: &Current, mut opponents: Opponents) {
+    let (stack, is_race) = (&current.access.stack, |it: &Opponent| {
+        matches!(it, Opponent::Access(_))
+    });
+    if opponents.iter().any(is_race)
+        && let Some(frame) =
+            (REPORTER.lock().suppressed).dropping_frame(stack, stack.iter().copied())
+    {
+        suppressed::learn(stack[0], frame);
+        opponents.retain(|it| !is_race(it));
+    }
+    opponents
+        .into_iter()
+        .for_each(|opponent| conflict(current, opponent));
+}
+
+fn conflict(current: &Current, opponent: Opponent) {
     match opponent {
         Opponent::Access(earlier) => races(current, &earlier),
         Opponent::Unguarded(address, earlier) => lockset_violation(current, address, &earlier),
@@ -155,9 +173,6 @@ pub(crate) fn failed_allocation(thread: &Thread, site: Site, cause: &str) -> ! {
 /// Reports each earlier access that the cell stands for, once for each global.
 fn races(current: &Current, race: &Race) {
     let (mut reporter, stack) = (REPORTER.lock(), &current.access.stack);
-    if reporter.suppressed.drops(stack, stack.iter().copied()) {
-        return;
-    }
     let (now, cell, mut next) = (current.hash(), race.earlier, 0);
     let lease = registry::lease_at(cell.epoch());
     while let Some(address) = race.first_from(next) {
@@ -171,7 +186,10 @@ fn races(current: &Current, race: &Race) {
         next = end;
         let if_new = |found: Found<'_>| {
             next = end.min(found.access().address + found.access().size);
-            let is_new = !reporter.suppressed.drops(stack, found.stack())
+            let is_new = reporter
+                .suppressed
+                .dropping_frame(stack, found.stack())
+                .is_none()
                 && reporter.is_new(key(hash(found.stack())));
             is_new.then(|| {
                 (

@@ -44,9 +44,7 @@ pub(crate) fn problem(thread: ThreadNumber, problem: Problem) {
                 access,
                 block,
             };
-            opponents
-                .into_iter()
-                .for_each(|opponent| memory::conflict(&current, opponent));
+            memory::conflicts(&current, opponents);
         }
         Problem::DoubleFree { stack, block } => memory::double_free(thread, &stack, block),
         Problem::Misuse {

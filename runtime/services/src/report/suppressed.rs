@@ -73,19 +73,24 @@ impl Suppressed {
         }
     }
 
-    /// Whether a race of the access at `current` can be dropped, since `stack` is one of its two.
-    pub(super) fn drops(&mut self, current: &[u64], stack: impl Iterator<Item = u64>) -> bool {
-        let applies = |(depth, pc): (usize, u64)| match self.reaches.get(&pc) {
+    /// The frame of one of its two stacks by which a race of the access at `current` can be dropped.
+    pub(super) fn dropping_frame(
+        &mut self,
+        current: &[u64],
+        stack: impl Iterator<Item = u64>,
+    ) -> Option<u64> {
+        let applies = |&(depth, pc): &(usize, u64)| match self.reaches.get(&pc) {
             Some(Reach::Anywhere) => true,
             Some(Reach::Innermost) => depth == 0,
             _ => false,
         };
-        if self.reaches.is_empty() || !stack.enumerate().any(applies) {
-            return false;
+        if self.reaches.is_empty() {
+            return None;
         }
+        let (_, frame) = stack.enumerate().find(applies)?;
         let site = [0, 1].map(|depth| current.get(depth).copied().unwrap_or(0));
         let count = self.counts.entry(site).or_default();
         *count = count.saturating_add(1);
-        *count > COUNTED
+        (*count > COUNTED).then_some(frame)
     }
 }

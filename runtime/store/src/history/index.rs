@@ -8,7 +8,7 @@ use racewarden_engine::time::Timestamp;
 use racewarden_sys::cache::scatter;
 use rustc_hash::FxHashMap;
 
-use super::record::{ALL_LOCKS, Access, LoggedLock, Record, base_at};
+use super::record::{Access, LoggedLock, Record, base_at};
 use crate::stacks::Site;
 
 /// An access is filed under each granule that it touches, in the smallest size of granule of which
@@ -103,11 +103,7 @@ impl Found<'_> {
         let mut locks = VecDeque::new();
         for &record in &self.index.locks[..self.event.locks as usize] {
             match record {
-                Record::Lock { lock, kept } => {
-                    locks.truncate(if kept == ALL_LOCKS { usize::MAX } else { kept });
-                    locks.push_back(lock);
-                }
-                Record::LocksKept(count) => locks.truncate(count),
+                Record::Lock(lock) => locks.push_back(lock),
                 Record::LockDropped(index) => _ = locks.remove(index),
                 _ => {}
             }
@@ -163,7 +159,7 @@ impl Index {
                     );
                 }
             }
-            Record::Base { pc, returns, .. } => {
+            Record::Base { pc, returns } => {
                 self.calls.pop(returns);
                 self.base = base_at(pc);
             }
@@ -171,13 +167,11 @@ impl Index {
                 self.calls.pop(returns);
                 self.calls.push(pc);
             }
-            Record::Site { site, .. } => (self.site, self.base) = (Some(site), base_at(site.pc)),
+            Record::Site(site) => (self.site, self.base) = (Some(site), base_at(site.pc)),
             Record::Size(size) => self.size = size,
-            Record::Timestamp(_) => {}
+            Record::Timestamp(_) | Record::Tick => {}
             Record::CallsKept(count) => self.calls.path.truncate(count),
-            Record::Lock { .. } | Record::LocksKept(_) | Record::LockDropped(_) => {
-                self.locks.push(record)
-            }
+            Record::Lock(_) | Record::LockDropped(_) => self.locks.push(record),
         }
     }
 

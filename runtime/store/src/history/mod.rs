@@ -1,8 +1,8 @@
 //! What each thread did lately, so that a cell can be traced back to its stack and locks.
 //!
-//! A thread logs the accesses that change the shadow. Before one, it logs what has changed since
-//! the last: its timestamp, calls and locks. Calls that lead to no such access cost no space. The log is
-//! a ring of segments, each of which can be read alone.
+//! A thread logs the accesses that change the shadow, and each change of its timestamp and locks. It logs
+//! its calls only before an access, so those that lead to none cost no space. The log is a ring of
+//! segments, each of which can be read alone.
 
 mod record;
 mod packed;
@@ -15,4 +15,4 @@ mod tests;
 pub use index::{Found, fold_hash};
 pub use record::{Access, LoggedLock};
 pub use segments::History;
-pub use writer::{Context, Entry, HistoryWriter, Locks};
+pub use writer::{Context, Entry, HistoryWriter};

@@ -36,18 +36,16 @@ pub(super) struct Packer {
 /// The slot of `word`. An access has only an offset from the word before it to tell its site.
 #[inline(always)]
 fn slot_of(before: u64, word: u64) -> u16 {
-    let site = |word: u64| {
-        word as u32
-            & if is_access(word) {
-                (1 << LARGE_SHIFT) - 1
-            } else {
-                u32::MAX
-            }
-    };
-    let before = if is_access(word) { site(before) } else { 0 };
-    let hash =
-        (site(word).wrapping_mul(0x9e37_79b1)).wrapping_add(before.wrapping_mul(0x85eb_ca6b));
-    (hash >> (u32::BITS - SLOT_BITS)) as u16
+    const SITE: u32 = (1 << LARGE_SHIFT) - 1;
+    let (before, word) = (before as u32, word as u32);
+    let site = |word: u32| if is_access(word) { word & SITE } else { word };
+    let both = site(word)
+        ^ if is_access(word) {
+            site(before).rotate_left(15)
+        } else {
+            0
+        };
+    (both.wrapping_mul(0x9e37_79b1) >> (u32::BITS - SLOT_BITS)) as u16
 }
 
 impl Packer {
@@ -85,17 +83,25 @@ impl Packer {
             for ((header, &before), &word) in to_fill.iter_mut().skip(1).zip(words).zip(words.iter().skip(1)) {
                 *header = slot_of(before, word);
             }
-            let mut len = 0;
-            for (header, word) in to_fill.iter_mut().zip(words) {
-                let word = word.rotate_right(LARGE_SHIFT);
-                let change = std::mem::replace(&mut slots[usize::from(*header) % slots.len()], word) ^ word;
-                let unchanged = change.leading_zeros() / u8::BITS;
-                *header |= (unchanged << SLOT_BITS) as u16;
-                // SAFETY: a word's worth of bytes has been reserved for each word.
-                unsafe { start.add(len).cast::<u64>().write_unaligned(change.to_le()) };
-                len += WORD_BYTES - unchanged as usize;
+            let mut next = start;
+            let mut pack = |header: &mut u16, word: u64| {
+                let (slot, word) = (u32::from(*header), word.rotate_right(LARGE_SHIFT));
+                // SAFETY: `slot_of` gives an index of the slots, and a word's worth of bytes has been
+                // reserved for each word.
+                unsafe {
+                    let change = std::mem::replace(slots.get_unchecked_mut(slot as usize), word) ^ word;
+                    let unchanged = change.leading_zeros() / u8::BITS;
+                    *header = (unchanged << SLOT_BITS | slot) as u16;
+                    next.cast::<u64>().write_unaligned(change.to_le());
+                    next = next.add(WORD_BYTES).sub(unchanged as usize);
+                }
+            };
+            let ((headers, last_headers), (words, last_words)) = (to_fill.as_chunks_mut::<4>(), words.as_chunks::<4>());
+            for (headers, words) in headers.iter_mut().zip(words) {
+                (0..4).for_each(|index| pack(&mut headers[index], words[index]));
             }
-            len
+            last_headers.iter_mut().zip(last_words).for_each(|(header, &word)| pack(header, word));
+            next.addr() - start.addr()
         });
         // SAFETY: the bytes up to there have been written.
         unsafe { self.changes.set_len(len) };

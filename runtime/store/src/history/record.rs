@@ -34,9 +34,6 @@ pub(super) const SMALL_LIMIT: usize = 1 << (LARGE_SHIFT - SMALL_SHIFT);
 /// The small field of a long access holds the kind, and sizes below this.
 pub(super) const INLINE_SIZE_LIMIT: usize = SMALL_LIMIT / KINDS.len();
 
-/// The largest count that a `Lock` record holds stands for all.
-pub(super) const ALL_LOCKS: usize = SMALL_LIMIT / 2 - 1;
-
 /// What the offsets of short accesses count from, after a `Base` or a `Site` at `pc`.
 #[inline(always)]
 pub(super) fn base_at(pc: usize) -> usize {
@@ -59,17 +56,17 @@ const LONG: u64 = 5;
 /// The ten tags from here on are a read and a write of each size from 1 to 16.
 const SHORT: u64 = 6;
 
-/// Whether `word` is a `Short` or a `Long`.
+/// Whether `word` is the low half of a `Short` or a `Long`.
 #[inline(always)]
-pub(super) fn is_access(word: u64) -> bool {
-    word % (1 << SMALL_SHIFT) >= LONG
+pub(super) fn is_access(word: u32) -> bool {
+    word % (1 << SMALL_SHIFT) >= LONG as u32
 }
 
 // The small field of `OTHER` says which. None is 0, so no record is.
 const TIMESTAMP: usize = 1;
 const SIZE: usize = 2;
 const CALLS_KEPT: usize = 3;
-const LOCKS_KEPT: usize = 4;
+const TICK: usize = 4;
 const LOCK_DROPPED: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,28 +88,21 @@ pub(super) enum Record {
     Base {
         pc: usize,
         returns: usize,
-        /// The timestamp has risen by one.
-        ticks: bool,
     },
     /// Some calls have returned, and one was made.
     Call {
         pc: usize,
         returns: usize,
     },
-    /// All but the first `kept` locks are gone, and one was taken.
-    Lock {
-        lock: LoggedLock,
-        kept: usize,
-    },
+    /// A lock was taken.
+    Lock(LoggedLock),
     /// Where the next long access is made. Short accesses lie near it too.
-    Site {
-        site: Site,
-        ticks: bool,
-    },
+    Site(Site),
     Size(usize),
     Timestamp(Timestamp),
     CallsKept(usize),
-    LocksKept(usize),
+    /// The timestamp has risen by one.
+    Tick,
     /// The lock at this position is gone.
     LockDropped(usize),
 }
@@ -122,9 +112,7 @@ impl Record {
     pub(super) fn timestamp_after(self, before: Timestamp) -> Timestamp {
         match self {
             Self::Timestamp(timestamp) => timestamp,
-            Self::Base { ticks, .. } | Self::Site { ticks, .. } => {
-                Timestamp(before.0 + u32::from(ticks))
-            }
+            Self::Tick => Timestamp(before.0 + 1),
             _ => before,
         }
     }
@@ -147,26 +135,27 @@ impl Record {
                 size,
                 kind,
             } => {
-                let kind = KINDS.iter().position(|&known| known == kind).unwrap_or(1);
+                let kind = match kind {
+                    AccessKind::Read => 0,
+                    AccessKind::Write => 1,
+                    AccessKind::AtomicRead => 2,
+                    AccessKind::AtomicWrite => 3,
+                };
                 (LONG, size * KINDS.len() + kind, address)
             }
-            Self::Base { pc, returns, ticks } => (BASE, 2 * returns + usize::from(ticks), pc),
+            Self::Base { pc, returns } => (BASE, returns, pc),
             Self::Call { pc, returns } => (CALL, returns, pc),
-            Self::Lock { lock, kept } => (
+            Self::Lock(lock) => (
                 LOCK,
-                2 * kept + usize::from(lock.mode == LockMode::Shared),
+                usize::from(lock.mode == LockMode::Shared),
                 lock.address,
             ),
-            Self::Site { site, ticks } => (
-                SITE,
-                2 * usize::from(site.interceptor().0) + usize::from(ticks),
-                site.pc,
-            ),
+            Self::Site(site) => (SITE, usize::from(site.interceptor().0), site.pc),
             Self::Size(size) => (OTHER, SIZE, size),
             Self::Timestamp(timestamp) => (OTHER, TIMESTAMP, timestamp.0 as usize),
             Self::CallsKept(count) => (OTHER, CALLS_KEPT, count),
             Self::LockDropped(index) => (OTHER, LOCK_DROPPED, index),
-            Self::LocksKept(count) => (OTHER, LOCKS_KEPT, count),
+            Self::Tick => (OTHER, TICK, 0),
         };
         ((large as u64) << LARGE_SHIFT) + ((small as u64) << SMALL_SHIFT) + tag
     }
@@ -179,29 +168,16 @@ impl Record {
             (OTHER, TIMESTAMP) => Self::Timestamp(Timestamp(large as u32)),
             (OTHER, SIZE) => Self::Size(large),
             (OTHER, CALLS_KEPT) => Self::CallsKept(large),
-            (OTHER, LOCKS_KEPT) => Self::LocksKept(large),
+            (OTHER, TICK) => Self::Tick,
             (OTHER, LOCK_DROPPED) => Self::LockDropped(large),
             (OTHER, _) => return None,
-            (BASE, _) => Self::Base {
-                pc: large,
-                returns: small / 2,
-                ticks: small % 2 == 1,
-            },
+            (BASE, returns) => Self::Base { pc: large, returns },
             (CALL, returns) => Self::Call { pc: large, returns },
-            (LOCK, _) => {
-                let mode = [LockMode::Exclusive, LockMode::Shared][small % 2];
-                Self::Lock {
-                    lock: LoggedLock {
-                        address: large,
-                        mode,
-                    },
-                    kept: small / 2,
-                }
-            }
-            (SITE, _) => Self::Site {
-                site: Site::new(large, InterceptorId((small / 2) as u16)),
-                ticks: small % 2 == 1,
-            },
+            (LOCK, _) => Self::Lock(LoggedLock {
+                address: large,
+                mode: [LockMode::Exclusive, LockMode::Shared][small % 2],
+            }),
+            (SITE, _) => Self::Site(Site::new(large, InterceptorId(small as u16))),
             (LONG, _) => Self::Long {
                 address: large,
                 size: small / KINDS.len(),

@@ -13,13 +13,17 @@ use crate::stacks::{CallStack, Site};
 const CODE: usize = 0x5555_0000_0000;
 const DATA: usize = 0x7fff_0000_0000;
 
-impl Locks for Vec<LoggedLock> {
-    fn count(&self) -> usize {
-        self.len()
+impl Context for &Logger {
+    fn timestamp(self) -> Timestamp {
+        self.timestamp
     }
 
-    fn after(&self, count: usize) -> impl Iterator<Item = LoggedLock> {
-        self[count..].iter().copied()
+    fn calls(&self) -> &CallStack {
+        &self.calls
+    }
+
+    fn locks(self) -> Vec<LoggedLock> {
+        self.locks.clone()
     }
 }
 
@@ -80,15 +84,15 @@ impl Logger {
                     LockMode::Exclusive
                 };
                 self.locks.push(LoggedLock { address, mode });
-                self.log.lock_taken();
+                self.log.lock_taken(LoggedLock { address, mode });
             }
             Step::Unlock(address) => {
                 if let Some(index) = self.locks.iter().rposition(|lock| lock.address == address) {
                     self.locks.remove(index);
                     self.log.lock_dropped(index);
                 }
-                self.timestamp.0 += 1;
-                self.log.context_changed();
+                self.timestamp.0 += address as u32 % 3;
+                self.log.set_timestamp(self.timestamp);
             }
             Step::Access { pc, size, write } => {
                 let access = self.access(CODE + pc, size, write);
@@ -113,18 +117,13 @@ impl Logger {
             kind,
         };
         self.next_address += size;
-        let context = Context {
-            timestamp: self.timestamp,
-            calls: &self.calls,
-            locks: &self.locks,
-        };
         if size > 16 || !size.is_power_of_two() {
-            self.log.append(&context, Site::hook(pc), access);
+            self.log.append(&*self, Site::hook(pc), access);
             return access;
         }
         let entry = || self.log.try_append(access.address, size, write, pc);
-        if entry().is_none() && !self.log.try_write_context(self.timestamp, &self.calls, pc) {
-            self.log.write_context(&context, pc);
+        if entry().is_none() && !self.log.try_write_context(&self.calls, pc) {
+            self.log.write_context(&*self, pc);
         }
         entry().unwrap().commit();
         access

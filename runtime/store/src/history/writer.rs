@@ -8,34 +8,25 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use racewarden_engine::Held;
 use racewarden_engine::time::Timestamp;
-use racewarden_engine::{Held, HeldLocks, LockSite};
 
 use super::packed::Packer;
-use super::record::{
-    ALL_LOCKS, Access, INLINE_SIZE_LIMIT, LoggedLock, Record, SMALL_LIMIT, base_at,
-};
+use super::record::{Access, INLINE_SIZE_LIMIT, LoggedLock, Record, SMALL_LIMIT, base_at};
 use super::segments::{History, Segment, Words, used};
 use crate::stacks::{CallStack, Site};
 
 /// Segments grow from the first length to the second, so a short thread costs little.
 const SEGMENT_WORDS: [usize; 2] = [128, 8192];
-/// The most words that one access and its context take, besides one for each call and lock.
+/// The most words that one access and its context take, besides one for each call.
 const FIXED_WORDS: usize = 8;
 /// Up to this many new calls are logged with no count of the room that they take.
 const FEW_CALLS: usize = 8;
-/// One more than the returns that a `Call` or a `Base` can carry.
-const MOST_RETURNS: usize = SMALL_LIMIT / 2;
+/// The most returns that a `Call` or a `Base` can carry.
+const MOST_RETURNS: usize = SMALL_LIMIT - 1;
 
 /// Ends each segment, and is all of the segment of a writer that has none yet.
 static END_MARK: AtomicU64 = AtomicU64::new(1);
-
-/// The locks that a thread holds, in the order in which it took them.
-pub trait Locks {
-    fn count(&self) -> usize;
-    /// All but the first `count`.
-    fn after(&self, count: usize) -> impl Iterator<Item = LoggedLock>;
-}
 
 impl<S> From<&Held<S>> for LoggedLock {
     #[inline(always)]
@@ -47,28 +38,17 @@ impl<S> From<&Held<S>> for LoggedLock {
     }
 }
 
-impl<S: Copy> Locks for HeldLocks<LockSite<S>> {
-    #[inline(always)]
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    #[inline(always)]
-    fn after(&self, count: usize) -> impl Iterator<Item = LoggedLock> {
-        HeldLocks::after(self, count).map(LoggedLock::from)
-    }
-}
-
 /// What a thread is in the middle of when it makes an access.
-pub struct Context<'a, L> {
-    pub timestamp: Timestamp,
-    pub calls: &'a CallStack,
-    pub locks: &'a L,
+pub trait Context: Copy {
+    fn timestamp(self) -> Timestamp;
+    fn calls(&self) -> &CallStack;
+    /// The locks that it holds, in the order in which it took them.
+    fn locks(self) -> Vec<LoggedLock>;
 }
 
 #[repr(C)]
 pub struct HistoryWriter {
-    /// The pc that short accesses count from, or 0 if the context has changed since it was logged.
+    /// The pc that short accesses count from, or 0 if the calls may have changed since they were logged.
     base: Cell<usize>,
     /// A word of one of the writer's segments, or `END_MARK`. It is free if it is zero; a bound would
     /// not do, as a signal handler may move to a new segment while a hook holds this pointer.
@@ -81,16 +61,9 @@ pub struct HistoryWriter {
     /// How many more words it has than events of the program.
     overhead: Cell<isize>,
     timestamp: Cell<Timestamp>,
-    /// Whether a lock has been taken or given up since the last access.
-    have_locks_changed: Cell<bool>,
     /// All ones, or 0 if [`try_append`](Self::try_append) must always fail.
     base_mask: usize,
     logged_calls: Cell<usize>,
-    logged_locks: Cell<usize>,
-    /// How many of the logged locks are still held.
-    kept_locks: Cell<usize>,
-    /// The positions of those that have gone from among them, in turn.
-    dropped_locks: RefCell<Vec<usize>>,
     ring: RefCell<Ring>,
 }
 
@@ -144,12 +117,8 @@ impl HistoryWriter {
             len: Cell::new(0),
             overhead: Cell::new(0),
             timestamp: Cell::new(Timestamp(0)),
-            have_locks_changed: Cell::new(false),
             base_mask: if fast_path_enabled { usize::MAX } else { 0 },
             logged_calls: Cell::new(0),
-            logged_locks: Cell::new(0),
-            kept_locks: Cell::new(0),
-            dropped_locks: RefCell::default(),
             ring: RefCell::new(ring),
         }
     }
@@ -164,6 +133,7 @@ impl HistoryWriter {
         let ring = &mut *self.ring.borrow_mut();
         ring.earlier.push(std::mem::take(&mut ring.history));
         (ring.events, ring.packer) = Default::default();
+        self.next.set(&END_MARK);
         self.len.set(0);
         self.context_changed();
     }
@@ -180,34 +150,64 @@ impl HistoryWriter {
         self.base_mask != 0
     }
 
-    /// The timestamp of the last access that was logged.
+    /// The last timestamp that was logged. No access has been logged in a later one.
     pub fn last_timestamp(&self) -> Timestamp {
         self.timestamp.get()
     }
 
-    /// Says that the thread's calls or timestamp have changed.
+    /// Says that the thread's calls may have changed, which closes the fast path.
     #[inline(always)]
     pub fn context_changed(&self) {
         self.base.set(0);
     }
 
-    /// Says that a lock has been added to the end of the thread's list.
+    /// Logs `record` if there is a word for it, and tells whether there was. If not, the next access starts
+    /// a segment, and that repeats the timestamp and the locks.
     #[inline(always)]
-    pub fn lock_taken(&self) {
-        self.have_locks_changed.set(true);
-        self.context_changed();
+    fn note(&self, record: Record) -> bool {
+        let entry = self.entry(self.next.get(), record);
+        entry.inspect(Entry::commit).is_some()
+    }
+
+    #[inline(always)]
+    pub fn set_timestamp(&self, timestamp: Timestamp) {
+        let record = match timestamp.0.wrapping_sub(self.timestamp.get().0) {
+            0 => return,
+            1 => Record::Tick,
+            _ => (std::hint::cold_path(), Record::Timestamp(timestamp)).1,
+        };
+        if self.note(record) {
+            self.timestamp.set(timestamp);
+        }
+    }
+
+    /// Says that `lock` has been added to the end of the thread's list.
+    #[inline(always)]
+    pub fn lock_taken(&self, lock: LoggedLock) {
+        self.note(Record::Lock(lock));
     }
 
     /// Says that the lock at `index` has been taken off the thread's list.
     #[inline(always)]
     pub fn lock_dropped(&self, index: usize) {
-        if index < self.kept_locks.get() {
-            self.kept_locks.update(|kept| kept - 1);
-            if index < self.kept_locks.get() {
-                self.dropped_locks.borrow_mut().push(index);
-            }
-        }
-        self.lock_taken();
+        self.note(Record::LockDropped(index));
+    }
+
+    /// Comes before a signal handler, and leaves the next word to a hook that it may have interrupted.
+    pub fn interrupted(&self) {
+        self.note(Record::Size(0));
+        self.context_changed();
+    }
+
+    /// `word` has been `next`, or follows a free word that has.
+    #[inline(always)]
+    fn entry(&self, word: *const AtomicU64, record: Record) -> Option<Entry<'_>> {
+        // SAFETY: such a word never lies past an end mark, and no segment is freed while `self` is borrowed.
+        (unsafe { &*word }.load(Ordering::Relaxed) == 0).then(|| Entry {
+            writer: self,
+            word,
+            record: record.encode(),
+        })
     }
 
     /// The one word that logs a hook's access. `None` if [`write_context`](Self::write_context) must
@@ -220,32 +220,31 @@ impl HistoryWriter {
         write: bool,
         pc: usize,
     ) -> Option<Entry<'_>> {
-        let (word, offset) = (self.next.get(), pc.wrapping_sub(self.base.get()));
-        (offset < SMALL_LIMIT && self.is_free(word)).then(|| Entry {
-            writer: self,
-            word,
-            record: Record::Short {
+        let offset = pc.wrapping_sub(self.base.get());
+        (offset < SMALL_LIMIT).then_some(())?;
+        self.entry(
+            self.next.get(),
+            Record::Short {
                 address,
                 size,
                 write,
                 offset,
-            }
-            .encode(),
-        })
+            },
+        )
     }
 
     /// Logs the context, so that [`try_append`](Self::try_append) succeeds for `pc` if the fast path
     /// is enabled.
     #[inline(always)]
-    pub fn write_context(&self, context: &Context<'_, impl Locks>, pc: usize) {
+    pub fn write_context(&self, context: impl Context, pc: usize) {
         self.log_base(self.log_context(context), pc);
     }
 
     /// Does what [`write_context`](Self::write_context) would if little has changed, and tells whether
     /// it has. It calls nothing.
     #[inline(always)]
-    pub fn try_write_context(&self, timestamp: Timestamp, calls: &CallStack, pc: usize) -> bool {
-        self.try_log_context(timestamp, calls)
+    pub fn try_write_context(&self, calls: &CallStack, pc: usize) -> bool {
+        self.try_log_context(calls)
             .map(|out| self.log_base(out, pc))
             .is_some()
     }
@@ -253,11 +252,10 @@ impl HistoryWriter {
     #[inline(always)]
     fn log_base(&self, mut out: Room<'_>, pc: usize) {
         self.overhead
-            .update(|words| words + isize::from(out.returns == 0) - isize::from(out.ticks));
+            .update(|words| words + isize::from(out.returns == 0));
         out.put(Record::Base {
             pc,
             returns: out.returns,
-            ticks: out.ticks,
         });
         self.advance(out);
         self.base.set(base_at(pc) & self.base_mask);
@@ -265,7 +263,7 @@ impl HistoryWriter {
 
     /// Logs any access. The thread is not ignoring accesses, as this opens the fast path too.
     #[inline(always)]
-    pub fn append(&self, context: &Context<'_, impl Locks>, site: Site, access: Access) {
+    pub fn append(&self, context: impl Context, site: Site, access: Access) {
         let Access {
             address,
             size,
@@ -280,30 +278,38 @@ impl HistoryWriter {
                 address,
                 size,
                 kind,
-            }
-            .encode(),
+            },
         );
-        if self.base.get() != 0 && self.site.get() == site && self.is_free(word) {
-            Entry {
-                writer: self,
-                word,
-                record,
+        if self.base.get() != 0
+            && let Some(first) = self.entry(word, record)
+        {
+            if self.site.get() == site {
+                return first.commit();
             }
-            .commit();
-        } else {
-            self.at_site(context, site, record);
+            if let Some(second) = self.entry(word.wrapping_add(1), record) {
+                Entry {
+                    record: Record::Site(site).encode(),
+                    ..first
+                }
+                .commit();
+                second.commit();
+                return self.set_site(site, 1);
+            }
         }
+        self.at_site(context, site, record.encode());
     }
 
-    /// `word` has been `next`.
+    /// Follows the record of `site`, and that many `words` of an access.
     #[inline(always)]
-    fn is_free(&self, word: *const AtomicU64) -> bool {
-        // SAFETY: `next` never passes an end mark, and no segment is freed while `self` is borrowed.
-        unsafe { &*word }.load(Ordering::Relaxed) == 0
+    fn set_site(&self, site: Site, words: usize) {
+        self.overhead
+            .update(|overhead| overhead + words.cast_signed());
+        self.site.set(site);
+        self.base.set(base_at(site.pc) & self.base_mask);
     }
 
     #[inline(never)]
-    fn append_long(&self, context: &Context<'_, impl Locks>, site: Site, access: Access) {
+    fn append_long(&self, context: impl Context, site: Site, access: Access) {
         let Access {
             address,
             size,
@@ -322,15 +328,15 @@ impl HistoryWriter {
 
     /// Logs the context, the site and an encoded record.
     #[inline(never)]
-    fn at_site(&self, context: &Context<'_, impl Locks>, site: Site, word: u64) {
-        match self.try_log_context(context.timestamp, context.calls) {
+    fn at_site(&self, context: impl Context, site: Site, word: u64) {
+        match self.try_log_context(context.calls()) {
             Some(out) => self.log_site(out, site, &[word]),
             None => self.at_site_in_new_context(context, site, word),
         }
     }
 
     #[inline(never)]
-    fn at_site_in_new_context(&self, context: &Context<'_, impl Locks>, site: Site, word: u64) {
+    fn at_site_in_new_context(&self, context: impl Context, site: Site, word: u64) {
         self.log_site(self.log_context(context), site, &[word]);
     }
 
@@ -339,61 +345,38 @@ impl HistoryWriter {
         if out.returns != 0 {
             out.put(Record::CallsKept(self.logged_calls.get()));
         }
-        out.put(Record::Site {
-            site,
-            ticks: out.ticks,
-        });
+        out.put(Record::Site(site));
         words.iter().for_each(|&word| out.put_word(word));
-        self.overhead
-            .update(|overhead| overhead + words.len().cast_signed() - isize::from(out.ticks));
         self.advance(out);
-        self.site.set(site);
-        self.base.set(base_at(site.pc) & self.base_mask);
+        self.set_site(site, words.len());
     }
 
     /// Does what [`log_context`](Self::log_context) would, if there has been no more than some
-    /// returns, one call and one release.
+    /// returns and one call.
     #[inline(always)]
-    fn try_log_context(&self, timestamp: Timestamp, calls: &CallStack) -> Option<Room<'_>> {
-        let rise = timestamp.0.wrapping_sub(self.timestamp.get().0);
-        (rise <= 1 && !self.have_locks_changed.get()).then_some(())?;
+    fn try_log_context(&self, calls: &CallStack) -> Option<Room<'_>> {
         let mut out = self.room(FIXED_WORDS)?;
         let logged = self.logged_calls.get();
         let (kept, call) = calls.log_top(logged, MOST_RETURNS)?;
-        (out.returns, out.ticks) = (logged - kept, rise == 1);
-        self.timestamp.set(timestamp);
-        self.logged_calls.set(calls.depth());
+        out.returns = logged - kept;
+        self.logged_calls.set(kept + usize::from(call.is_some()));
         if let Some(pc) = call {
             out.put_call(pc);
         }
         Some(out)
     }
 
-    /// Logs all changes but the last returns, and gives the room that is left for an access.
+    /// Logs all calls but not the last returns, and gives the room that is left for an access.
     #[inline(always)]
-    fn log_context(&self, context: &Context<'_, impl Locks>) -> Room<'_> {
-        let (calls, logged) = (context.calls, self.logged_calls.get());
+    fn log_context(&self, context: impl Context) -> Room<'_> {
+        let (calls, logged) = (context.calls(), self.logged_calls.get());
         let kept = calls.still_logged(logged);
         let is_near = calls.known_depth() - kept <= FEW_CALLS && logged - kept < MOST_RETURNS;
-        let locks =
-            context.locks.count() - self.kept_locks.get() + self.dropped_locks.borrow().len();
-        let mut out = match self
-            .room(FIXED_WORDS + FEW_CALLS + locks)
-            .filter(|_| is_near)
-        {
-            Some(mut out) => {
-                self.log_locks(context.locks, &mut out);
-                out.returns = logged - kept;
-                self.log_calls(calls, kept, &mut out);
-                out
-            }
-            None => self.log_far_context(context, locks),
+        let Some(mut out) = self.room(FIXED_WORDS + FEW_CALLS).filter(|_| is_near) else {
+            return self.log_far_context(context);
         };
-        let rise = (context.timestamp.0).wrapping_sub(self.timestamp.replace(context.timestamp).0);
-        out.ticks = rise == 1;
-        if rise > 1 {
-            out.put(Record::Timestamp(context.timestamp));
-        }
+        out.returns = logged - kept;
+        self.log_calls(calls, kept, &mut out);
         out
     }
 
@@ -403,47 +386,19 @@ impl HistoryWriter {
         self.logged_calls.set(calls.known_depth());
     }
 
-    /// Logs any number of calls and returns, and that many changes of `locks`, in a new segment if
-    /// need be.
+    /// Logs any number of calls and returns, in a new segment if need be.
     #[cold]
-    fn log_far_context(&self, context: &Context<'_, impl Locks>, locks: usize) -> Room<'_> {
-        let (calls, depth) = (context.calls, context.calls.known_depth());
+    fn log_far_context(&self, context: impl Context) -> Room<'_> {
+        let (calls, depth) = (context.calls(), context.calls().known_depth());
         let kept = || calls.still_logged(self.logged_calls.get());
-        let room = self.room(FIXED_WORDS + FEW_CALLS + locks + depth - kept());
-        let mut out = room.unwrap_or_else(|| {
-            self.start_segment(context.timestamp, depth + context.locks.count())
-        });
-        self.log_locks(context.locks, &mut out);
+        let room = self.room(FIXED_WORDS + FEW_CALLS + depth - kept());
+        let mut out = room
+            .unwrap_or_else(|| self.start_segment(context.timestamp(), &context.locks(), depth));
         if kept() != self.logged_calls.get() {
             out.put(Record::CallsKept(kept()));
         }
         self.log_calls(calls, kept(), &mut out);
         out
-    }
-
-    #[inline(always)]
-    fn log_locks(&self, locks: &impl Locks, out: &mut Room<'_>) {
-        self.have_locks_changed.set(false);
-        let (kept, count) = (self.kept_locks.get(), locks.count());
-        if kept == count && kept == self.logged_locks.get() {
-            return;
-        }
-        let mut dropped = self.dropped_locks.borrow_mut();
-        dropped
-            .iter()
-            .for_each(|&index| out.put(Record::LockDropped(index)));
-        dropped.clear();
-        if kept == count || kept >= ALL_LOCKS {
-            out.put(Record::LocksKept(kept));
-        }
-        for (index, lock) in (kept..).zip(locks.after(kept)) {
-            out.put(Record::Lock {
-                lock,
-                kept: index.min(ALL_LOCKS),
-            });
-        }
-        self.kept_locks.set(count);
-        self.logged_locks.set(count);
     }
 
     /// The next `words` of the last segment, if they are free.
@@ -462,7 +417,6 @@ impl HistoryWriter {
             words,
             used: 0,
             returns: 0,
-            ticks: false,
         })
     }
 
@@ -472,9 +426,10 @@ impl HistoryWriter {
         self.next.set(out.start.wrapping_add(out.used));
     }
 
-    /// Starts a segment whose first `context` words will repeat the calls and locks.
+    /// Starts a segment with the timestamp and the locks, and with room for `depth` calls.
     #[cold]
-    fn start_segment(&self, timestamp: Timestamp, context: usize) -> Room<'_> {
+    fn start_segment(&self, timestamp: Timestamp, locks: &[LoggedLock], depth: usize) -> Room<'_> {
+        let context = 1 + locks.len() + depth;
         let ring = &mut *self.ring.borrow_mut();
         let segments = &mut ring.history.segments.lock().0;
         let mut len = SEGMENT_WORDS[0];
@@ -521,19 +476,15 @@ impl HistoryWriter {
             events: 0,
             index: None,
         });
-        self.overhead.set(context.cast_signed() + 1);
-        self.timestamp.set(Timestamp(0));
+        self.overhead.set(context.cast_signed());
+        self.timestamp.set(timestamp);
         self.site.set(Site::hook(0));
-        self.dropped_locks.borrow_mut().clear();
-        for count in [
-            &self.base,
-            &self.logged_calls,
-            &self.logged_locks,
-            &self.kept_locks,
-        ] {
-            count.set(0);
-        }
-        self.room(needed).expect("a new segment is empty")
+        self.base.set(0);
+        self.logged_calls.set(0);
+        let mut out = self.room(needed).expect("a new segment is empty");
+        out.put(Record::Timestamp(timestamp));
+        locks.iter().for_each(|&lock| out.put(Record::Lock(lock)));
+        out
     }
 }
 
@@ -544,8 +495,6 @@ struct Room<'a> {
     used: usize,
     /// The returns that the next `Call` or `Base` is to carry.
     returns: usize,
-    /// The next `Base` or `Site` is to carry a rise of the timestamp.
-    ticks: bool,
 }
 
 impl Room<'_> {

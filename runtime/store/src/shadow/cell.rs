@@ -29,7 +29,7 @@ pub(super) const ATOMIC: u64 = 1 << 61;
 pub(super) const WRITE: u64 = 1 << 62;
 /// The cell stands for those of the granule's overflow list.
 pub(super) const SUMMARY: u64 = 1 << 63;
-const EPOCH: u64 = (ATOMIC - 1) & !BYTES;
+pub(super) const EPOCH: u64 = (ATOMIC - 1) & !BYTES;
 
 /// How far the engine's bits of the kind lie below these.
 const KIND_SHIFT: u32 = (ATOMIC / Cell::ATOMIC).ilog2();
@@ -182,8 +182,8 @@ impl WideCell {
 pub(super) struct Marks(pub u64);
 
 impl Marks {
-    const READERS: u32 = 32;
-    const ATOMICS: u32 = 48;
+    pub(super) const READERS: u32 = 32;
+    pub(super) const ATOMICS: u32 = 48;
 
     /// The marks of a granule whose last cell is `last`.
     #[inline(always)]

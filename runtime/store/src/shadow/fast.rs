@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use racewarden_engine::{AccessKind, Earlier, ThreadId, VectorClock};
 use racewarden_sys::arch::lanes::{LANES, LaneSet, Simd, Vector};
 
-use super::cell::{ATOMIC, BYTES, Marks, Mask, SUMMARY, THREAD, WRITE, WideCell};
+use super::cell::{ATOMIC, BYTES, EPOCH, Marks, Mask, SUMMARY, THREAD, WRITE, WideCell};
 use super::local::Local;
 use super::map::{Granule, MARKS_LANE, PageFlag};
 use crate::blocks::Span;
@@ -126,17 +126,51 @@ impl<S: Simd> View<S> {
         }
     }
 
+    /// All ones in the lanes whose epochs do not happen before `clock`, whatever else they hold.
+    #[inline(always)]
+    fn later_than(self, clock: &VectorClock) -> S::Vector {
+        let entries = clock.entries();
+        // SAFETY: a timestamp has the layout of its integer.
+        let entries = unsafe { std::slice::from_raw_parts(entries.as_ptr().cast(), entries.len()) };
+        (self.cells & self.simd.splat(EPOCH)).exceeds_entries(entries)
+    }
+
     /// Those of `lanes` that do not happen before `clock`.
     #[inline(always)]
-    fn unordered(self, mut lanes: LaneSet, clock: &VectorClock) -> LaneSet {
-        let (words, mut unordered) = (self.cells.words(), 0);
-        while lanes != 0 {
-            let lane = lanes.trailing_zeros() as usize % LANES;
-            unordered |=
-                LaneSet::from(!WideCell(words[lane]).epoch().happens_before(clock)) << lane;
-            lanes &= lanes - 1;
-        }
-        unordered
+    fn unordered(self, lanes: LaneSet, clock: &VectorClock) -> LaneSet {
+        lanes & self.later_than(clock).lanes()
+    }
+
+    /// The cells with the access among them, if its thread has been here, all the cells precede it and no mark
+    /// bears on it. The vacant lanes become the thread's.
+    #[inline(always)]
+    pub fn ordered_cells(self, clock: &VectorClock) -> Option<S::Vector> {
+        let Self {
+            simd, cells, new, ..
+        } = self;
+        let marks = cells & self.lacking(cells, THREAD) & simd.select(1 << MARKS_LANE);
+        let (usable, bytes) = (marks.equals(simd.splat(0)), new & simd.splat(BYTES));
+        let is_plain_write = self.is_write && !self.is_atomic;
+        let bearing = bytes.shifted::<{ Marks::ATOMICS as i32 }>()
+            | if self.is_write || !self.is_atomic {
+                bytes.shifted::<{ Marks::READERS as i32 }>()
+            } else {
+                simd.splat(0)
+            }
+            | if is_plain_write { bytes } else { simd.splat(0) };
+        let unordered = self.later_than(clock) & usable & cells & simd.splat(BYTES);
+        let obstacles = unordered | marks & bearing;
+        (obstacles.is_disjoint(obstacles) && self.alike(THREAD).lanes() != 0).then_some(())?;
+        let (cells, lanes) = self.with_access(usable, usable.lanes());
+        (lanes != 0).then(
+            #[inline(always)]
+            || {
+                cells.blend(
+                    new & simd.splat(THREAD),
+                    self.lacking(cells, BYTES) & usable,
+                )
+            },
+        )
     }
 
     /// Whether a lane names the thread, or one of the `foreign` lanes is a plain write of all the access's
@@ -288,25 +322,34 @@ impl Granule {
         let view = self.view(simd, access);
         if view.is_hit() {
             true
-        } else if view.is_own() {
-            let Some(cells) = view.own_cells() else {
-                return false;
-            };
-            let is_logged = try_log();
-            if is_logged {
-                cells.store(self.shared());
-            }
-            is_logged
+        } else if let Some(cells) = view.is_own().then(
+            #[inline(always)]
+            || view.own_cells(),
+        ) {
+            cells.is_some_and(
+                #[inline(always)]
+                |cells| self.store_if(try_log(), cells),
+            )
         } else if !access.is_write() && self.is_constant() {
             true
         } else if self.diverts(access) {
             self.try_update_set(view, access, clock, local, try_log)
+        } else if let Some(cells) = view.ordered_cells(clock) {
+            self.store_if(try_log(), cells)
         } else {
             self.try_update_lanes(view, access, clock, local, try_log)
         }
     }
 
-    /// The same for an access that the granule [`diverts`](Self::diverts).
+    #[inline(always)]
+    fn store_if(self, is_logged: bool, cells: impl Vector) -> bool {
+        if is_logged {
+            cells.store(self.shared());
+        }
+        is_logged
+    }
+
+    /// Does what [`try_update`](Self::try_update) would for an access that the granule [`diverts`](Self::diverts).
     #[inline(always)]
     pub fn try_update_set<S: Simd>(
         self,
@@ -343,7 +386,8 @@ impl Granule {
             && self.exchange(MARKS_LANE, last, Marks::sets(false, Mask::MAX).0)
     }
 
-    /// The same for any other access that is no hit, to a granule that is neither its own nor constant.
+    /// Does what [`try_update`](Self::try_update) would for any other access that is no hit,
+    /// to a granule that is neither its own nor constant.
     #[inline(always)]
     pub fn try_update_lanes<S: Simd>(
         self,

@@ -60,9 +60,20 @@ impl<'a> Draft<'a> {
     /// real, but the one with the later access is reported in its place.
     #[cold]
     fn drop_outdated(&mut self) {
-        let all: Vec<WideCell> = (self.cells.into_iter())
-            .chain(self.list.iter().flat_map(List::cells))
-            .collect();
+        let cells = || {
+            self.cells
+                .into_iter()
+                .chain(self.list.iter().flat_map(List::cells))
+        };
+        // Where many threads race, most have one cell each. Counting them by the low bits of their ids keeps
+        // the work from growing with the square of their number.
+        let (mut counts, bucket) = ([0u8; 256], |cell: WideCell| {
+            usize::from(cell.thread().0 as u8)
+        });
+        for cell in cells().filter(|cell| *cell != WideCell::EMPTY) {
+            counts[bucket(cell)] = counts[bucket(cell)].saturating_add(1);
+        }
+        let all: Vec<WideCell> = cells().filter(|&cell| counts[bucket(cell)] > 1).collect();
         let remainder = |cell: WideCell, &other: &WideCell| match cell.merges_with(other) {
             true => cell,
             false => cell.without_subsumed_in_thread(other),

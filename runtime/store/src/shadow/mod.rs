@@ -34,8 +34,6 @@ pub use fast::View;
 pub use hit::{HOOK_MAP, IGNORED, Ignored, set_current_epoch, use_avx2};
 pub use local::{Cause, Encounter, Local};
 pub use map::{Chunk, Granule, overlaps};
-pub use range::{
-    Afterwards, claim, clear, granules_of, try_update_short, update_range, used_pages,
-};
+pub use range::{Afterwards, Short, claim, clear, granules_of, update_range, used_pages};
 pub(crate) use range::{discard, mark_used};
 pub use sets::Sets;

@@ -18,7 +18,7 @@ use super::overflow;
 use crate::blocks::Span;
 use crate::map::{CHUNK_BYTES, pieces};
 
-/// The bytes of a short access fit in 128 bits, wherever it starts in its granule.
+/// The length up to which an access is [`Short`].
 const LONGEST_SHORT: usize = 112;
 
 /// With fewer whole granules left than this, each is dealt with by itself.
@@ -57,45 +57,58 @@ impl Granule {
     }
 }
 
-/// Deals with a short plain access to granules that are its thread's own, and tells whether it has. If it
-/// has dealt with only some, it has called `log`.
-#[inline(always)]
-pub fn try_update_short<S: Simd>(
-    simd: S,
-    address: usize,
-    size: usize,
-    kind: AccessKind,
-    epoch: Epoch,
-    log: impl FnOnce(),
-) -> bool {
-    let offset = address % GRANULE_BYTES;
-    let is_short =
-        (1..=LONGEST_SHORT).contains(&size) && address % CHUNK_BYTES + size <= CHUNK_BYTES;
-    let Some(first) = Granule::existing(address).filter(|_| is_short) else {
-        return false;
-    };
-    let (mut masks, mut granule, mut log) = (((1u128 << size) - 1) << offset, first, Some(log));
-    while masks != 0 {
-        let view = granule.view(simd, WideCell::new(epoch, kind, masks as Mask));
-        if !view.is_hit() {
-            let Some(cells) = view
-                .is_own()
-                .then(
-                    #[inline(always)]
-                    || view.own_cells(),
-                )
-                .flatten()
-            else {
-                return false;
-            };
-            if let Some(log) = log.take() {
-                log();
-            }
-            cells.store(granule.shared());
-        }
-        (masks, granule) = (masks >> GRANULE_BYTES, granule.after(1));
+/// An access that is too short to sweep, and lies in one chunk that has a shadow.
+#[derive(Clone, Copy)]
+pub struct Short {
+    first: Granule,
+    /// Its offsets from the start of that granule.
+    start: u32,
+    end: u32,
+}
+
+impl Short {
+    #[inline(always)]
+    pub fn new(address: usize, size: usize) -> Option<Self> {
+        let is_short = (1..=LONGEST_SHORT).contains(&size)
+            && address % CHUNK_BYTES <= CHUNK_BYTES - LONGEST_SHORT;
+        let start = address % GRANULE_BYTES;
+        Some(Self {
+            first: is_short.then(|| Granule::existing(address))??,
+            start: start as u32,
+            end: (start + size) as u32,
+        })
     }
-    true
+
+    /// Whether each granule passes `test`, with the access's cell there.
+    #[inline(always)]
+    pub fn all(
+        self,
+        epoch: Epoch,
+        kind: AccessKind,
+        mut test: impl FnMut(Granule, WideCell) -> bool,
+    ) -> bool {
+        const LEN: u32 = GRANULE_BYTES as u32;
+        let (mut granule, mut mask, mut end) = (self.first, u32::MAX << self.start, self.end);
+        while test(
+            granule,
+            WideCell::new(epoch, kind, (mask & ((1 << end.min(LEN)) - 1)) as Mask),
+        ) {
+            if end <= LEN {
+                return true;
+            }
+            (granule, mask, end) = (granule.after(1), u32::MAX, end - LEN);
+        }
+        false
+    }
+
+    /// Whether an access here could meet nothing but other accesses: no lock or atomic, and no freed memory.
+    pub fn can_only_race(self, clock: &VectorClock) -> bool {
+        self.all(Epoch::ORIGIN, AccessKind::Write, |granule, _| {
+            granule.marks().object_bytes() == 0
+                && granule.cell(0) != WideCell::FREED
+                && granule.is_live(clock)
+        })
+    }
 }
 
 /// Checks and remembers an access of any length, and leaves what it met in `local`.

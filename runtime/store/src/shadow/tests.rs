@@ -122,16 +122,12 @@ impl<S: Simd> Memory for Shadow<S> {
                     granule.update(access, clock, local, || {});
                 }
             }
-        } else if !(matches!(made.kind, AccessKind::Read | AccessKind::Write)
-            && try_update_short(
-                self.simd,
-                start,
-                made.size,
-                made.kind,
-                thread.epoch(),
-                || {},
-            ))
-        {
+        } else if let Some(short) = Short::new(start, made.size).filter(|_| self.steps % 3 == 1) {
+            short.all(thread.epoch(), made.kind, |granule, cell| {
+                granule.access(self.simd, cell, clock, local, &mut || {});
+                true
+            });
+        } else {
             super::update_range(self.simd, bytes, made.kind, thread, local, || {});
         }
         let racy = races(local).iter().fold(0, |racy, (word, _, cell)| {

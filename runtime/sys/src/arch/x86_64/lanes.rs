@@ -64,10 +64,15 @@ pub trait Vector:
     fn without(self, other: Self) -> Self;
     /// All ones in the lanes in which the two are equal.
     fn equals(self, other: Self) -> Self;
+    /// Each word, shifted to the left.
+    fn shifted<const BITS: i32>(self) -> Self;
     /// The lanes whose top bit is set.
     fn lanes(self) -> LaneSet;
     /// Whether the two have no bit in common.
     fn is_disjoint(self, other: Self) -> bool;
+    /// All ones in the lanes whose high half exceeds the entry of `table` that the top 16 bits of their low half
+    /// name. The first entry stands for those past the end. All are compared without a sign.
+    fn exceeds_entries(self, table: &[u32]) -> Self;
     /// `other` in the lanes in which `chosen` is all ones.
     fn blend(self, other: Self, chosen: Self) -> Self;
     fn words(self) -> [u64; LANES];
@@ -201,6 +206,11 @@ impl Vector for Avx2Vector {
     }
 
     #[inline(always)]
+    fn shifted<const BITS: i32>(self) -> Self {
+        Self(avx2!(_mm256_slli_epi64::<BITS>(self.0)))
+    }
+
+    #[inline(always)]
     fn lanes(self) -> LaneSet {
         avx2!(_mm256_movemask_pd(_mm256_castsi256_pd(self.0))).cast_unsigned()
     }
@@ -208,6 +218,33 @@ impl Vector for Avx2Vector {
     #[inline(always)]
     fn is_disjoint(self, other: Self) -> bool {
         avx2!(_mm256_testz_si256(self.0, other.0)) != 0
+    }
+
+    #[inline(always)]
+    fn exceeds_entries(self, table: &[u32]) -> Self {
+        let (start, len) = (table.as_ptr(), table.len());
+        // SAFETY: the processor has AVX2. Each load lies within the table, and each index is 0 or below its
+        // length.
+        Self(unsafe {
+            let indices = _mm256_srli_epi64::<48>(_mm256_slli_epi64::<32>(self.0));
+            let indices = _mm256_and_si256(
+                indices,
+                _mm256_cmpgt_epi64(_mm256_set1_epi64x(len as i64), indices),
+            );
+            let entries = match len {
+                // A gather takes many times as long.
+                4 | 8 => {
+                    let table = _mm256_loadu2_m128i(start.add(len - 4).cast(), start.cast());
+                    _mm256_blend_epi32::<0x55>(
+                        _mm256_setzero_si256(),
+                        _mm256_permutevar8x32_epi32(table, indices),
+                    )
+                }
+                0 => _mm256_setzero_si256(),
+                _ => _mm256_cvtepu32_epi64(_mm256_i64gather_epi32::<4>(start.cast(), indices)),
+            };
+            _mm256_cmpgt_epi64(_mm256_srli_epi64::<32>(self.0), entries)
+        })
     }
 
     #[inline(always)]
@@ -283,6 +320,11 @@ impl Vector for PortableVector {
     }
 
     #[inline]
+    fn shifted<const BITS: i32>(self) -> Self {
+        Self(self.0.map(|word| word << BITS))
+    }
+
+    #[inline]
     fn lanes(self) -> LaneSet {
         (self.0.iter().rev()).fold(0, |set, word| {
             set << 1 | (word >> (u64::BITS - 1)) as LaneSet
@@ -292,6 +334,16 @@ impl Vector for PortableVector {
     #[inline]
     fn is_disjoint(self, other: Self) -> bool {
         (self & other).0 == [0; LANES]
+    }
+
+    #[inline]
+    fn exceeds_entries(self, table: &[u32]) -> Self {
+        Self(self.0.map(|word| {
+            let entry = table
+                .get(usize::from((word >> u16::BITS) as u16))
+                .or(table.first());
+            u64::from(word >> u32::BITS > entry.map_or(0, |&it| it.into())).wrapping_neg()
+        }))
     }
 
     #[inline]
