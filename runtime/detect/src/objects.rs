@@ -140,6 +140,17 @@ pub fn identity(thread: &mut Thread, address: usize) -> u64 {
     *identity
 }
 
+/// Keeps `note` with the object at `key`, until that ends.
+pub fn set_note(thread: &mut Thread, key: usize, note: usize) {
+    lock(&mut thread.caches, key).attachment().note = note;
+}
+
+/// What is kept with the object at `key`, or 0.
+pub fn note(key: usize) -> usize {
+    let note = existing(key).and_then(|mut object| Some(object.existing_attachment()?.note));
+    note.unwrap_or(0)
+}
+
 /// Ends the object at `key`.
 pub fn reset(thread: &mut Thread, key: usize) {
     let ended = existing(key).and_then(|mut object| {

@@ -33,6 +33,8 @@ pub struct Attachment {
     pub(crate) phase: Option<Arc<Phase>>,
     /// Not 0 once the object's [identity](crate::objects::identity) has been asked for.
     pub(crate) identity: u64,
+    /// A word that a wrapper of a library [keeps](crate::objects::set_note) with it.
+    pub(crate) note: usize,
 }
 
 /// A lock, an atomic or anything else that threads synchronise through.

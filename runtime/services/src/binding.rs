@@ -17,7 +17,7 @@ use racewarden_sys::signals::with_signals_blocked;
 use racewarden_sys::warning::Warning;
 
 use crate::callers;
-use crate::known::{self, Instance, Library};
+use crate::known::{self, Extra, Instance, Library};
 use crate::named::{self, Named};
 use crate::sink::SINK;
 
@@ -137,11 +137,17 @@ impl Pass {
         if named.is_some() && symbols.all().any(|it| is_redirected(module, it)) {
             return;
         }
-        let mut wrappers = Vec::new();
+        let (mut wrappers, mut called_directly) = (Vec::new(), Vec::new());
         for library in known::tables_for(soname) {
             let Some(wrapped) = wrapped_functions(module, symbols, library) else {
                 return;
             };
+            if library.extras.contains(&Extra::Headers) {
+                known::READS_HEADERS.set(true);
+            }
+            if library.extras.contains(&Extra::DirectCalls) {
+                called_directly.extend(wrapped.iter().map(|it| it.0));
+            }
             wrappers.extend(wrapped);
         }
         let Some(thunks) = make_thunks(module, symbols, named, &wrappers) else {
@@ -149,6 +155,13 @@ impl Pass {
         };
         let with_thunk =
             |symbol: Symbol<'_>| thunks.get(&(symbol.address(), symbol.name())).copied();
+        let mut direct: Vec<_> = (called_directly.into_iter())
+            .filter_map(|it| Some((it.address(), with_thunk(it)?.0)))
+            .collect();
+        direct.sort_unstable();
+        if !module.redirect_direct_calls(&direct) {
+            Warning::LibraryNotBound.raise();
+        }
         let changed: Vec<_> = match named {
             Some(_) => symbols.all().collect(),
             None => wrappers.iter().map(|it| it.0).collect(),

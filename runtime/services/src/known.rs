@@ -3,6 +3,8 @@
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
+use racewarden_sys::flag::Flag;
+
 /// A wrapper, and the functions that it is for.
 pub struct Function {
     /// Symbols, in which `*` stands for any characters. Every version of each is wrapped.
@@ -19,11 +21,22 @@ pub enum OwnCalls {
     Unchecked,
 }
 
+/// What only some libraries need.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extra {
+    /// The library's direct calls of the table's functions are wrapped too. Each must call something
+    /// else, or a caller in the same file might count on registers that it leaves alone.
+    DirectCalls,
+    /// Its headers synchronise in ways that are recognised from debug information.
+    Headers,
+}
+
 /// One library's table.
 pub struct Library {
     /// How its sonames begin.
     pub sonames: &'static [&'static str],
     pub own_calls: OwnCalls,
+    pub extras: &'static [Extra],
     /// The symbols that its wrappers need besides their own, as patterns.
     pub helpers: &'static [&'static str],
     /// A symbol that a module imports only if it has inlined the library's code and so passes the
@@ -41,6 +54,9 @@ pub struct Instance {
     /// Addresses for wrappers to release to, where the library has one object for the whole process.
     pub keys: [AtomicU64; 8],
 }
+
+/// Whether a library with [`Extra::Headers`] has been loaded.
+pub(crate) static READS_HEADERS: Flag = Flag::off();
 
 static LIBRARIES: OnceLock<&'static [&'static Library]> = OnceLock::new();
 

@@ -136,6 +136,13 @@ impl Wrapped {
         finally(run, || _ = before.and_then(leave))
     }
 
+    /// Runs `run`, and checks none of its accesses. What it orders is still ordered.
+    pub fn unchecked<R>(self, run: impl FnOnce() -> R) -> R {
+        let begun = self.with_thread(|thread, site| ignore::begin(thread, site, Ignored::Accesses));
+        let end = |()| entry::try_with(|thread| ignore::end(thread, Ignored::Accesses));
+        finally(run, || _ = begun.and_then(end))
+    }
+
     /// Runs `block`, which waits for `wait` by means that the runtime does not see, such as a system call
     /// of its own. The wait may then be found to be part of a deadlock.
     pub fn blocks<R>(self, wait: Wait, is_timed: bool, block: impl FnOnce() -> R) -> R {
@@ -186,9 +193,29 @@ impl Wrapped {
 
     /// `wait` gives up the lock, waits on a condition and takes the lock again.
     pub fn waits_with<R>(self, lock: usize, mode: LockMode, wait: impl FnOnce() -> R) -> R {
-        self.with_thread(|thread, _| locks::make_monitor(thread, annotation_key(lock)));
+        self.makes_monitor(lock);
         self.unlocking(lock, mode);
         finally(|| self.hidden(None, wait), || self.locked(lock, mode, true))
+    }
+
+    /// The lock goes with a condition, so it hands data over.
+    pub fn makes_monitor(self, lock: usize) {
+        self.with_thread(|thread, _| locks::make_monitor(thread, annotation_key(lock)));
+    }
+
+    /// Whether the call is a step of another, which runs it [hidden](Self::hidden).
+    pub fn is_nested(self) -> bool {
+        let is_hidden =
+            self.with_thread(|thread, _| ignore::is_in(thread, Ignored::Synchronisation));
+        is_hidden != Some(false)
+    }
+
+    /// Gives `real` to `wrapped`, or only runs it if the call [is nested](Self::is_nested).
+    pub fn outermost<F: FnOnce() -> R, R>(self, real: F, wrapped: impl FnOnce(F) -> R) -> R {
+        match self.is_nested() {
+            true => real(),
+            false => wrapped(real),
+        }
     }
 
     /// `signal` wakes the waiters of a condition, which orders nothing.

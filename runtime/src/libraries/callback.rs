@@ -1,10 +1,11 @@
 //! Wraps the functions that the program gives a library to call back.
 
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
 use racewarden_services::entry;
 use racewarden_sys::arch::thunks::Target;
 use racewarden_sys::closure::Closure;
+use racewarden_sys::redirect;
 use racewarden_sys::warning::Warning;
 
 use super::call::Wrapped;
@@ -37,9 +38,7 @@ impl Callback {
             for made in std::iter::successors(follow(first), |it| follow(it.next)) {
                 // SAFETY: it is a thunk.
                 let known = unsafe { Target::of_thunk(made.thunk) };
-                if known.context == target.context
-                    && [known.real, made.thunk].contains(&target.real)
-                {
+                if (known.context, known.real) == (target.context, target.real) {
                     return Some(made.thunk);
                 }
             }
@@ -60,6 +59,12 @@ impl Wrapped {
             return 0;
         }
         let callback = callback();
+        // SAFETY: it is a function, as the library is about to call it, and so is what a thunk stands for.
+        let unwrap = |function| unsafe { Target::at(function) };
+        let mut layers = std::iter::successors(unwrap(function), |it| unwrap(it.real));
+        if layers.any(|it| it.routine == callback.stub as usize) {
+            return function;
+        }
         let target = Target {
             routine: callback.stub as usize,
             real: function,
@@ -85,6 +90,30 @@ impl Wrapped {
             Warning::LibraryNotBound.raise();
         }
         closure
+    }
+
+    /// Has `callback` run around one virtual function of `object`, from now on and for every object of
+    /// its class. `index` counts the slots of the virtual table.
+    ///
+    /// # Safety
+    ///
+    /// `object` is alive, and its class has that function.
+    pub unsafe fn wrap_virtual(
+        self,
+        callback: fn() -> &'static Callback,
+        object: usize,
+        index: usize,
+    ) {
+        // SAFETY: such an object starts with the address of its table.
+        let word = |at: usize| unsafe { AtomicUsize::from_ptr(at as _) }.load(Ordering::Acquire);
+        let slot = word(object) + index * size_of::<usize>();
+        let function = word(slot);
+        let thunk = self.wrap(callback, function);
+        if thunk != function
+            && entry::try_with(|_| redirect::replace_word(slot, thunk)) != Some(true)
+        {
+            Warning::LibraryNotBound.raise();
+        }
     }
 
     /// Moves `value` to the runtime's own memory, to be passed as a callback's data. The address may

@@ -15,6 +15,7 @@ mod boost_thread;
 mod openmp;
 mod urcu;
 mod uring;
+mod abseil;
 
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
@@ -25,6 +26,9 @@ static LIBRARIES: &[&Library] = &[
     &urcu::URCU,
     &urcu::URCU_STRUCTURES,
     &uring::URING,
+    &abseil::ABSEIL,
+    &abseil::ABSEIL_ONCE,
+    &abseil::ABSEIL_SHARED_DATA,
 ];
 
 /// Binds the libraries that the process starts with, before their constructors run.

@@ -17,8 +17,8 @@
 /// calls `real`, since exceptions pass through it and run no destructor.
 macro_rules! library {
     (
-        $table:ident, sonames: $sonames:expr, own_calls: $own_calls:ident $(, helpers: $helpers:expr)?
-        $(, bypassed: $bypassed:expr)?;
+        $table:ident, sonames: $sonames:expr, own_calls: $own_calls:ident
+        $(, extras: [$($extra:ident),*])? $(, helpers: $helpers:expr)? $(, bypassed: $bypassed:expr)?;
         $call:ident, $real:ident;
         $(
             $(#[doc = $doc:literal])*
@@ -29,6 +29,7 @@ macro_rules! library {
         pub(in crate::libraries) static $table: racewarden_services::known::Library = racewarden_services::known::Library {
             sonames: &$sonames,
             own_calls: racewarden_services::known::OwnCalls::$own_calls,
+            extras: &[$($(racewarden_services::known::Extra::$extra),*)?],
             helpers: library!(@either $((&$helpers))? (&[])),
             bypassed: library!(@either $((Some($bypassed)))? (None)),
             functions: &[$({

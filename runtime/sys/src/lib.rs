@@ -78,6 +78,8 @@ pub mod code;
 
 /// Points the users of a library's functions elsewhere.
 pub mod redirect;
+/// Points a library's direct calls at thunks.
+mod direct_calls;
 
 /// What a module's dynamic section says.
 pub mod imports;

@@ -71,6 +71,17 @@ pub enum Uses {
     Calls,
 }
 
+/// Stores `value` in an aligned `word` of a loaded module, such as a slot of a virtual table, and tells
+/// whether it could.
+pub fn replace_word(word: usize, value: usize) -> bool {
+    let mut is_stored = false;
+    // The loader's list stays locked, so no other thread changes a page's protection meanwhile.
+    modules::for_each(|module| {
+        is_stored |= module.extent().contains(&word) && module.store(vec![(word, value)]);
+    });
+    is_stored
+}
+
 struct Redirection {
     uses: Uses,
     real: usize,

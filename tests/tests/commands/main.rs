@@ -3,6 +3,7 @@
 mod build_systems;
 mod cache;
 mod compiler_choice;
+mod cxx_libraries;
 mod findings;
 mod formats;
 mod gate;

@@ -8,6 +8,7 @@ pub mod lanes;
 pub mod passage;
 pub mod stubs;
 pub mod thunks;
+pub mod branches;
 pub mod tls;
 
 /// The size of the pages that mappings are made of.

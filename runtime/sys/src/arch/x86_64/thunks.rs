@@ -54,6 +54,19 @@ impl Target {
         Some(thunk)
     }
 
+    /// The target of `function`, if that is a thunk.
+    ///
+    /// # Safety
+    ///
+    /// It is the address of a function.
+    pub unsafe fn at(function: usize) -> Option<Self> {
+        // SAFETY: a byte is read only while those before it are the start of an instruction or lead on to one.
+        let is_at = |(at, &byte): (usize, &u8)| unsafe { *(at as *const u8) } == byte;
+        let is_thunk = (function..).zip(CODE.into_iter().flatten()).all(is_at);
+        // SAFETY: nothing but a thunk has this code.
+        is_thunk.then(|| unsafe { Self::of_thunk(function) })
+    }
+
     /// # Safety
     ///
     /// `thunk` came from [`into_thunk`](Self::into_thunk).
