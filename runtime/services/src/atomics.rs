@@ -5,6 +5,7 @@ use racewarden_detect::atomic::{self, Atomic, Orders};
 use racewarden_detect::{life, objects};
 use racewarden_engine::{LoadOrder, Releases, StoreOrder};
 
+use crate::header_atomics;
 use crate::rust_locks::Owner;
 use crate::state::Thread;
 
@@ -31,9 +32,11 @@ fn classify(
 }
 
 #[inline(always)]
-fn after_load(thread: &mut Thread, address: usize, owner: Owner) {
-    if let Owner::Scope = owner {
-        life::join_scope(thread, address);
+fn after_load(thread: &mut Thread, operation: Atomic, owner: Owner) {
+    match owner {
+        Owner::Scope => life::join_scope(thread, operation.address),
+        Owner::Headers => header_atomics::after_load(thread, operation),
+        _ => {}
     }
 }
 
@@ -48,7 +51,7 @@ pub fn load<T>(
 ) -> T {
     let (operation, owner) = classify(thread, pc, address, size_of::<T>(), false);
     let value = atomic::load(thread, operation, order, load);
-    after_load(thread, address, owner);
+    after_load(thread, operation, owner);
     value
 }
 
@@ -63,7 +66,7 @@ pub(crate) fn load_stale(
 ) {
     let (operation, owner) = classify(thread, pc, address, size, false);
     atomic::load_stale(thread, operation, order, released);
-    after_load(thread, address, owner);
+    after_load(thread, operation, owner);
 }
 
 #[inline(always)]
@@ -76,7 +79,10 @@ pub fn store(
     store: impl FnOnce(),
 ) {
     objects::prefetch(address);
-    let (operation, _) = classify(thread, pc, address, size, order.releases());
+    let (mut operation, owner) = classify(thread, pc, address, size, order.releases());
+    if let Owner::Headers = owner {
+        operation.passes_lock = header_atomics::before_write(thread, pc, address).is_some();
+    }
     atomic::store(thread, operation, order, store);
 }
 
@@ -92,6 +98,9 @@ pub fn modify(
 ) -> bool {
     objects::prefetch(address);
     let (operation, owner) = classify(thread, pc, address, size, orders.store.releases());
+    if let Owner::Headers = owner {
+        return header_atomics::modify(thread, operation, orders, modify);
+    }
     let has_written = atomic::modify(thread, operation, orders, modify);
     if let Owner::Lock(call) = owner
         && has_written

@@ -62,9 +62,8 @@ pub fn withdraw(thread: &mut Thread) {
 
 /// What a futex wait on `address`, made at `site`, is for.
 pub fn futex_wait(thread: &mut Thread, site: Site, address: usize) -> Wait {
-    thread
-        .rust_locks
-        .futex_wait(&thread.detector, site.pc, address)
+    (thread.headers.awaited())
+        .unwrap_or_else(|| (thread.rust_locks).futex_wait(&thread.detector, site.pc, address))
 }
 
 /// Runs `block`, which waits for what `wait` says.

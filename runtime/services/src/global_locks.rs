@@ -8,13 +8,14 @@ use racewarden_sys::spin::Backoff;
 use racewarden_sys::{alloc, unloaded, walks};
 
 use crate::rust_locks::frames;
-use crate::{descriptors, kernel, recorder, report, scheduler, sink, threads};
+use crate::{descriptors, headers, kernel, recorder, report, scheduler, sink, threads};
 
-static LOCKS: [&dyn ForkLock; 22] = [
+static LOCKS: [&dyn ForkLock; 23] = [
     &kernel::rings::RINGS,
     &lock_order::GRAPH,
     &frames::CATALOGUE,
     &frames::SYMBOLIZER,
+    &headers::KNOWN,
     &report::REPORTER,
     &threads::THREADS,
     &registry::REGISTRY,

@@ -27,6 +27,8 @@ pub mod deferred;
 pub mod wait;
 /// Recognises Rust's locks.
 pub mod rust_locks;
+/// Recognises the synchronisation in the headers of oneTBB and Qt.
+mod headers;
 mod min_max;
 /// Objects of the runtime's own to release to.
 pub mod sync_point;
@@ -66,6 +68,8 @@ pub mod entry;
 pub mod lifecycle;
 /// Calls that block.
 pub mod blocking;
+/// Atomic operations in a process that has loaded oneTBB or Qt.
+mod header_atomics;
 /// Atomic operations, which may belong to Rust's locks.
 pub mod atomics;
 /// The program's allocations.

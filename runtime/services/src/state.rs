@@ -11,6 +11,7 @@ use racewarden_engine::time::Epoch;
 use racewarden_store::stacks::StackId;
 use racewarden_sys::arch::tls;
 
+use crate::headers::Headers;
 use crate::min_max::MinMax;
 use crate::openmp::OpenMp;
 use crate::rust_locks::RustLocks;
@@ -31,6 +32,7 @@ pub struct Thread {
     pub(crate) rust_locks: RustLocks,
     pub(crate) min_max: MinMax,
     pub(crate) openmp: OpenMp,
+    pub(crate) headers: Headers,
     pub(crate) info: Arc<ThreadInfo>,
     /// The signal whose handler has interrupted the thread at an arbitrary point, or 0.
     pub handling: c_int,
@@ -40,6 +42,8 @@ pub struct Thread {
     pub unwound_call: Option<Box<dyn std::any::Any>>,
     /// The last epoch in which it has read the locale.
     pub locale_read: Epoch,
+    /// The `QThread` that it is the end of, and the private part of that.
+    pub ending_qthread: Option<(usize, usize)>,
     /// How many waits it has posted.
     pub(crate) waits: u64,
     /// `tls::cleanup` of a fiber that is not running.
@@ -67,11 +71,13 @@ impl Thread {
             rust_locks: RustLocks::default(),
             min_max: MinMax::default(),
             openmp: OpenMp::default(),
+            headers: Headers::default(),
             info,
             handling: 0,
             awaited_lock: None,
             unwound_call: None,
             locale_read: Epoch::NEVER,
+            ending_qthread: None,
             waits: 0,
             suspended_cleanup: 0,
         };

@@ -16,6 +16,7 @@ mod openmp;
 mod urcu;
 mod uring;
 mod abseil;
+mod tbb;
 
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
@@ -29,6 +30,10 @@ static LIBRARIES: &[&Library] = &[
     &abseil::ABSEIL,
     &abseil::ABSEIL_ONCE,
     &abseil::ABSEIL_SHARED_DATA,
+    &tbb::TBB_TASKS,
+    &tbb::TBB_LOCKS,
+    &tbb::TBB_ALLOCATORS,
+    &tbb::TBB_MALLOC,
 ];
 
 /// Binds the libraries that the process starts with, before their constructors run.

@@ -36,3 +36,8 @@ fn abseil_orders_what_it_promises() {
     let needs = "absl_synchronization absl_status";
     check_scenarios(Compiler::GCC, "abseil.cpp", "-O0", needs);
 }
+
+#[test]
+fn onetbb_orders_what_it_promises() {
+    check_scenarios(Compiler::GCC, "tbb.cpp", "-O0", "tbb -ltbbmalloc");
+}

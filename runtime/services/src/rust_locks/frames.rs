@@ -220,8 +220,8 @@ pub static CATALOGUE: Mutex<Catalogue, { rank::RUST_FRAMES }> = Mutex::new(Catal
 pub static SYMBOLIZER: Mutex<(Symbolizer, LargeStack), { rank::RUST_SYMBOLIZER }> =
     Mutex::new((Symbolizer::new(), LargeStack::unmapped()));
 
-/// The module of `pc`, if it holds Rust code.
-fn rust_module(pc: usize) -> Option<Module> {
+/// The module of `pc`, and whether it holds Rust code.
+fn module_at(pc: usize) -> Option<(Module, bool)> {
     let holds_pc = |module: &Module| module.contains(pc as u64);
     let known = CATALOGUE
         .lock()
@@ -229,7 +229,7 @@ fn rust_module(pc: usize) -> Option<Module> {
         .iter()
         .find(|known| holds_pc(&known.0))
         .cloned();
-    let (module, has_rust) = known.or_else(|| {
+    known.or_else(|| {
         // No lock of ours is held, as the program may be calling us with the loader's.
         let mut found = None;
         with_signals_blocked(|| {
@@ -240,8 +240,21 @@ fn rust_module(pc: usize) -> Option<Module> {
         });
         CATALOGUE.lock().modules.extend(found.clone());
         found
-    })?;
-    has_rust.then_some(module)
+    })
+}
+
+/// The module of `pc`, if it holds Rust code.
+fn rust_module(pc: usize) -> Option<Module> {
+    module_at(pc).and_then(|(module, has_rust)| has_rust.then_some(module))
+}
+
+pub(super) fn is_in_rust_module(pc: usize) -> bool {
+    rust_module(pc).is_some()
+}
+
+/// The functions at the return address `pc`, innermost first, in any language.
+pub(crate) fn source_frames(pc: usize) -> Vec<racewarden_symbolize::Frame> {
+    module_at(pc).map_or_else(Vec::new, |(module, _)| source_frames_in(&module, pc))
 }
 
 /// The runtime, C code and what rustc generates, such as `main` and `__rust_try`, need none.

@@ -3,6 +3,7 @@
 use racewarden_sys::warning::Warning;
 
 use super::frames::{self, Family, Frame, Frames, Role};
+use crate::known::READS_HEADERS;
 
 /// The call into a lock type that an operation is part of.
 #[derive(Clone, Copy)]
@@ -23,6 +24,8 @@ pub enum Owner {
     Lock(LockCall),
     ScopedSpawn,
     Scope,
+    /// C or C++ code, which may come from the headers of a known library.
+    Headers,
 }
 
 impl Owner {
@@ -94,6 +97,9 @@ impl Reader {
 
 /// The owner of the operation at `pc`, if the functions there tell it without a warning.
 pub(super) fn owner_by_itself(pc: usize) -> Option<Owner> {
+    if READS_HEADERS.is_on() && !frames::is_in_rust_module(pc) {
+        return Some(Owner::Headers);
+    }
     match frames::at(pc) {
         [Frame::Wrapper, ..] => None,
         frames => Reader::new(false).read(frames, 0),
