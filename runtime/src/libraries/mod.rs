@@ -16,6 +16,7 @@ mod openmp;
 mod urcu;
 mod uring;
 mod abseil;
+mod qt;
 mod tbb;
 
 static LIBRARIES: &[&Library] = &[
@@ -30,6 +31,17 @@ static LIBRARIES: &[&Library] = &[
     &abseil::ABSEIL,
     &abseil::ABSEIL_ONCE,
     &abseil::ABSEIL_SHARED_DATA,
+    &qt::QT_MODULES,
+    &qt::QT_LOCKS,
+    &qt::QT_WAITS,
+    &qt::QT_THREADS,
+    &qt::QT_EVENTS,
+    &qt::QT_FUTURES,
+    &qt::QT_FUTURE_STATES,
+    &qt::QT_CONCURRENT,
+    &qt::QT_STRINGS,
+    &qt::QT5_VALUES,
+    &qt::QT6_VALUES,
     &tbb::TBB_TASKS,
     &tbb::TBB_LOCKS,
     &tbb::TBB_ALLOCATORS,

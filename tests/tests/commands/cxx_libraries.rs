@@ -41,3 +41,13 @@ fn abseil_orders_what_it_promises() {
 fn onetbb_orders_what_it_promises() {
     check_scenarios(Compiler::GCC, "tbb.cpp", "-O0", "tbb -ltbbmalloc");
 }
+
+#[test]
+fn qt_5_orders_what_it_promises() {
+    check_scenarios(Compiler::GCC, "qt.cpp", "-O0", "Qt5Concurrent");
+}
+
+#[test]
+fn qt_6_orders_what_it_promises() {
+    check_scenarios(Compiler::clang(), "qt.cpp", "-O0", "Qt6Concurrent");
+}
