@@ -9,6 +9,40 @@ use serde_json::Value;
 pub struct Results(pub Value);
 
 impl Results {
+    /// What is wrong, unless the findings have one cause of this `kind` that blames the lines of `source`
+    /// which end in `// <- cause`.
+    pub fn fault_in_cause(&self, source: &Path, kind: &str) -> Option<String> {
+        let field = |name: &str| -> BTreeSet<&str> {
+            let values = self.findings().iter().map(|it| it["cause"][name].as_str());
+            values.map(|it| it.unwrap_or("none")).collect()
+        };
+        let (text, name) = (std::fs::read_to_string(source).unwrap(), source.file_name());
+        let marked = (1..)
+            .zip(text.lines())
+            .filter(|it| it.1.ends_with("// <- cause"));
+        let marked: BTreeSet<u64> = marked.map(|it| it.0).collect();
+        let stacks = self
+            .findings()
+            .iter()
+            .flat_map(|it| it["stacks"].as_array().unwrap());
+        let own_line = |stack: &Value| {
+            let mut frames = stack["frames"].as_array()?.iter();
+            frames.find(|it| it["file"].as_str().and_then(|it| Path::new(it).file_name()) == name)?["line"].as_u64()
+        };
+        let blamed: BTreeSet<u64> = stacks
+            .filter(|it| it["role"] == "cause")
+            .filter_map(own_line)
+            .collect();
+        (field("kind") != BTreeSet::from([kind]) || field("id").len() != 1 || blamed != marked)
+            .then(|| {
+                format!(
+                    "the causes {:?} {:?} blame lines {blamed:?}",
+                    field("kind"),
+                    field("id")
+                )
+            })
+    }
+
     /// Reads one, and asserts its version.
     #[track_caller]
     pub fn read(path: &Path) -> Self {

@@ -16,6 +16,7 @@ mod fuzz;
 mod limits;
 mod lock_bench;
 mod merge_bench;
+mod mutants;
 mod packaging;
 mod public_api;
 mod real_programs;
@@ -47,6 +48,8 @@ enum Chore {
     LockBench,
     /// Measure how the gate's time grows with the number of results files
     MergeBench(merge_bench::Options),
+    /// Break each order and lock of the clean fixtures, and count the races that blame the right line
+    Mutants(mutants::Options),
     /// Check that each way to install Racewarden works outside the checkout
     Packaging(packaging::Options),
     /// Check that code and programs that were made for the release still work
@@ -71,6 +74,7 @@ fn main() -> anyhow::Result<()> {
         Chore::Limits(options) => limits::run(&options),
         Chore::LockBench => lock_bench::run(),
         Chore::MergeBench(options) => merge_bench::run(&options),
+        Chore::Mutants(options) => mutants::run(&options),
         Chore::Packaging(options) => packaging::run(&options),
         Chore::PublicApi(options) => public_api::run(&options),
         Chore::RealPrograms(options) => real_programs::run(&options),

@@ -1,7 +1,8 @@
 //! Messages. In a checked run they go to standard error, since standard output is the program's.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use racewarden_input::settings;
@@ -25,9 +26,18 @@ pub fn colour() -> bool {
     LOOK.colours(Some(&io::stderr()))
 }
 
-/// Prints a finding, and a blank line.
+/// The causes of the findings that have been printed in full.
+static CAUSES: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+/// Prints a finding and a blank line, or one line if its cause has been shown.
 pub fn finding(finding: &Finding) {
-    print(&(LOOK.render(finding, colour()) + "\n"));
+    let mut causes = CAUSES.lock().unwrap_or_else(PoisonError::into_inner);
+    match &finding.cause {
+        Some(cause) if !causes.insert(cause.id.clone()) => {
+            print(&LOOK.render_briefly(finding, colour()))
+        }
+        _ => print(&(LOOK.render(finding, colour()) + "\n")),
+    }
 }
 
 /// Prints `text` in one piece. A closed stream must not cost the results file or the exit code, so

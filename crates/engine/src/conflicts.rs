@@ -128,6 +128,11 @@ impl Lifetime {
         Self(epoch)
     }
 
+    /// The epoch of the allocation.
+    pub const fn start(self) -> Epoch {
+        self.0
+    }
+
     /// What stands against an access by a thread at `clock`.
     #[inline(always)]
     pub fn check<W>(self, clock: &VectorClock) -> Option<Earlier<W>> {

@@ -69,6 +69,9 @@ mod fork_join;
 /// A thread's clocks in every order, and its held locks.
 mod thread_state;
 
+#[doc(hidden)]
+pub mod causes;
+
 pub mod wait_for;
 
 pub mod weak;

@@ -2,6 +2,7 @@
 
 use std::ops::{BitOr, Range};
 
+use racewarden_engine::causes::Operation;
 use racewarden_engine::{LockMode, Order};
 
 /// The longest read or write.
@@ -66,6 +67,40 @@ impl Event {
         match matches!(self.op, Op::ReadLock | Op::ReadUnlock) || self.flags.has(Flags::SHARED) {
             true => LockMode::Shared,
             false => LockMode::Exclusive,
+        }
+    }
+
+    /// This atomic `read` or `write`, as the access of `operation`. That orders nothing, which is left to
+    /// the `acquire` and the `release` beside it.
+    #[doc(hidden)]
+    pub fn with_operation(self, operation: Operation) -> Self {
+        let order = match (operation.acquires(), operation.releases()) {
+            (false, false) => Order::Relaxed,
+            (true, false) => Order::Acquire,
+            (false, true) => Order::Release,
+            (true, true) => Order::AcqRel,
+        };
+        Self { order, ..self }
+            .with(
+                Flags::UNORDERED,
+                order == Order::Relaxed && operation != Operation::NONE,
+            )
+            .with(Flags::REPLACES, operation.writes() && !operation.reads())
+    }
+
+    /// The atomic operation that it is, or that it is the access of.
+    #[doc(hidden)]
+    #[inline]
+    pub fn operation(&self) -> Operation {
+        let is_described = || self.order != Order::Relaxed || self.flags.has(Flags::UNORDERED);
+        match self.op {
+            Op::Read | Op::Write if !is_described() => Operation::NONE,
+            Op::Load | Op::Read => Operation::load(self.order.load()),
+            Op::Write if self.flags.has(Flags::REPLACES) => Operation::store(self.order.store()),
+            Op::Store => Operation::store(self.order.store()),
+            Op::Rmw | Op::Write => Operation::modify(self.order.load(), self.order.store()),
+            Op::Fence => Operation::fence(self.order.load(), self.order.store()),
+            _ => Operation::NONE,
         }
     }
 }

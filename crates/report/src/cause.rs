@@ -1,19 +1,88 @@
 //! What may explain a finding.
 
+use std::collections::BTreeMap;
 use std::hash::Hasher;
 
 use fnv::FnvHasher;
 use serde::{Deserialize, Serialize};
+
+use crate::{Finding, Stack};
 
 /// The likely reason for a finding. It has no part in the fingerprint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cause {
     /// Eight hexadecimal digits, equal for the findings that one change would fix.
     pub id: String,
-    /// What sort of reason it is, such as `prebuilt-library`.
+    /// What sort of reason it is: `weak-ordering`, `missing-lock` or `prebuilt-library`.
     pub kind: String,
     /// The reason, and what to do about it.
     pub message: String,
+    /// Whether the evidence leaves room for doubt.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub tentative: bool,
+}
+
+/// The role of a stack that shows a line to change.
+const ROLE: &str = "cause";
+pub(crate) const WEAK_ORDERING: &str = "weak-ordering";
+
+impl Stack {
+    /// Whether it shows a line that the finding's cause says to change.
+    pub fn is_blamed(&self) -> bool {
+        self.role == ROLE
+    }
+}
+
+impl Finding {
+    /// Gives the finding a cause, and the stacks of the lines to change.
+    #[doc(hidden)]
+    pub fn set_cause(&mut self, cause: Cause, stacks: Vec<Stack>) {
+        // They are the last, so no index changes.
+        self.stacks.retain(|stack| !stack.is_blamed());
+        let blamed = |stack: Stack| Stack {
+            role: ROLE.into(),
+            context: true,
+            ..stack
+        };
+        self.stacks.extend(stacks.into_iter().map(blamed));
+        self.cause = Some(cause);
+    }
+
+    /// The lines that its cause says to change.
+    pub fn blamed(&self) -> impl Iterator<Item = &Stack> {
+        self.stacks.iter().filter(|stack| stack.is_blamed())
+    }
+
+    /// Those of them that are atomic operations, and so none of its own events.
+    #[doc(hidden)]
+    pub fn weak_steps(&self) -> impl Iterator<Item = &Stack> {
+        let is_weak = self
+            .cause
+            .as_ref()
+            .is_some_and(|it| it.kind == WEAK_ORDERING);
+        self.blamed().filter(move |_| is_weak)
+    }
+
+    /// Whether one change would fix both findings.
+    pub fn has_cause_of(&self, other: &Self) -> bool {
+        (self.cause.as_ref().zip(other.cause.as_ref()))
+            .is_some_and(|(own, other)| own.id == other.id)
+    }
+}
+
+/// The findings with each cause together, in the order of the first of each. One with no cause is alone.
+#[doc(hidden)]
+pub fn by_cause<'a>(findings: impl IntoIterator<Item = &'a Finding>) -> Vec<Vec<&'a Finding>> {
+    let (mut groups, mut positions) = (Vec::<Vec<&Finding>>::new(), BTreeMap::<&str, usize>::new());
+    for finding in findings {
+        let position = match &finding.cause {
+            Some(cause) => *positions.entry(&cause.id).or_insert(groups.len()),
+            None => groups.len(),
+        };
+        groups.resize_with(groups.len().max(position + 1), Vec::new);
+        groups[position].push(finding);
+    }
+    groups
 }
 
 /// Why a prebuilt library is suspected.
@@ -68,14 +137,19 @@ impl Cause {
     }
 
     fn of_library(library: &str, message: String) -> Self {
-        const KIND: &str = "prebuilt-library";
+        Self::new("prebuilt-library", library, message, true)
+    }
+
+    /// `change` tells this cause from others of its kind.
+    pub(crate) fn new(kind: &str, change: &str, message: String, tentative: bool) -> Self {
         let mut hasher = FnvHasher::default();
-        hasher.write(format!("{KIND}\n{library}").as_bytes());
+        hasher.write(format!("{kind}\n{change}").as_bytes());
         let id = format!("{:08x}", hasher.finish() as u32);
         Self {
             id,
-            kind: KIND.into(),
+            kind: kind.into(),
             message,
+            tentative,
         }
     }
 }

@@ -42,7 +42,7 @@ pub(crate) fn is_in_package(frame: &Frame) -> bool {
     is_in_fetched_crate(frame) || PACKAGE_FOLDERS.iter().any(|it| file(frame).contains(it))
 }
 
-fn is_in_dependency(frame: &Frame) -> bool {
+pub(crate) fn is_in_dependency(frame: &Frame) -> bool {
     let mut folders = file(frame).split('/').rev().skip(1);
     is_in_package(frame) || folders.any(|folder| VENDOR_FOLDERS.contains(&folder))
 }

@@ -41,7 +41,7 @@ pub mod collector;
 pub mod journal;
 pub mod text;
 
-pub use cause::{Cause, Evidence};
+pub use cause::{Cause, Evidence, by_cause};
 pub use finding::{
     Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Stack,
     Thread, Waiter,

@@ -88,7 +88,7 @@ impl<W: Write> Writer<W> {
         if let Some(field) = size_field(event.op).filter(|&it| name.is_none() || it != "size") {
             write!(output, ",\"{field}\":{}", event.size)?;
         }
-        if event.op.is_ordered() {
+        if event.op.is_ordered() || event.order != racewarden_engine::Order::Relaxed {
             text(output, "order", ORDERS[event.order as usize].0)?;
         }
         if let Some(location) = names.location_text(event.at) {

@@ -2,6 +2,7 @@
 //! together. A load that has nothing to join takes no lock, and an address that nothing was ever
 //! released to has no object.
 
+use racewarden_engine::causes::Operation;
 use racewarden_engine::time::Epoch;
 use racewarden_engine::{AtomicStep, LoadOrder, Order, Releases, StoreOrder};
 use racewarden_recording::{Event, Op};
@@ -11,6 +12,7 @@ use racewarden_store::sync::Locked;
 
 use crate::access::{self, atomic_target};
 use crate::epoch::after_release;
+use crate::recent::Note;
 use crate::tables::Object;
 use crate::thread::Thread;
 use crate::{conflicts, objects, record, sync};
@@ -38,7 +40,12 @@ pub struct Orders {
 
 /// `load` may be called more than once.
 #[inline(always)]
-pub fn load<T>(thread: &mut Thread, atomic: Atomic, order: LoadOrder, load: impl Fn() -> T) -> T {
+pub fn load<T: Copy + Into<u128>>(
+    thread: &mut Thread,
+    atomic: Atomic,
+    order: LoadOrder,
+    load: impl Fn() -> T,
+) -> T {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     Granule::existing(address).inspect(|granule| granule.prefetch());
     // A release makes its object before it stores, so this value needs none if there is none yet.
@@ -59,14 +66,24 @@ pub fn load<T>(thread: &mut Thread, atomic: Atomic, order: LoadOrder, load: impl
         let _object = step_of_load(thread, address, atomic.passes_lock, order);
         load()
     });
-    match access::granule_of_atomic(thread, site, address, size) {
-        None => sync::read_atomically(thread, site, address, size),
-        granule => {
-            access::atomic::<false>(thread, site, granule, address, size);
-            conflicts::settle(thread, site, atomic_target(false, address, size));
-        }
-    }
+    let note = match atomic.passes_lock {
+        true => Note::NONE,
+        false => (thread.caches.recent).load(address, Operation::load(order), value.into() as u64),
+    };
+    let granule = access::granule_of_atomic(thread, site, address, size);
+    access::atomic::<false>(thread, site, granule, address, size, note);
+    conflicts::settle(thread, site, atomic_target(false, address, size));
     value
+}
+
+/// The note for any operation but a load. The steps of a lock's implementation explain no race.
+#[inline(always)]
+fn note(thread: &mut Thread, atomic: Atomic, operation: Operation) -> Note {
+    let position = thread.fast().history.position();
+    match atomic.passes_lock {
+        true => Note::NONE,
+        false => (thread.caches.recent).write(atomic.address, operation, position),
+    }
 }
 
 /// Takes the step of a load, and keeps the object locked for the load itself.
@@ -111,7 +128,8 @@ pub fn store(thread: &mut Thread, atomic: Atomic, order: StoreOrder, store: impl
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     // Once the value is out, another thread may free the memory. So the access comes first.
     let granule = access::granule_of_atomic(thread, site, address, size);
-    access::atomic::<true>(thread, site, granule, address, size);
+    let note = note(thread, atomic, Operation::store(order));
+    access::atomic::<true>(thread, site, granule, address, size, note);
     let publishes = thread.state.clocks().publishes(order);
     let mut object = objects::lock_if(&mut thread.caches, address, publishes);
     if let Some(object) = &mut object {
@@ -180,12 +198,13 @@ fn modify_in(
         take_step(thread, granule, object, atomic, AtomicStep::Load(order));
     }
     if !has_written {
-        read_under_lock(thread, site, address, size);
+        read_under_lock(thread, atomic, orders.on_failure);
         drop(object);
         conflicts::settle(thread, site, atomic_target(false, address, size));
         return false;
     }
-    access::atomic::<true>(thread, site, granule, address, size);
+    let note = note(thread, atomic, Operation::modify(orders.load, orders.store));
+    access::atomic::<true>(thread, site, granule, address, size, note);
     if let Some(mut object) = object {
         take_step(
             thread,
@@ -213,9 +232,11 @@ fn lock_to_modify(
 }
 
 #[inline(never)]
-fn read_under_lock(thread: &mut Thread, site: Site, address: usize, size: usize) {
+fn read_under_lock(thread: &mut Thread, atomic: Atomic, order: LoadOrder) {
+    let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     let granule = access::granule_of_atomic(thread, site, address, size);
-    access::atomic::<false>(thread, site, granule, address, size);
+    let note = note(thread, atomic, Operation::load(order));
+    access::atomic::<false>(thread, site, granule, address, size, note);
 }
 
 #[inline(always)]
@@ -235,6 +256,7 @@ fn take_step(
 #[inline(always)]
 pub fn fence(thread: &mut Thread, order: Order) {
     if thread.state.fence(order) {
+        (thread.fast().history).fenced(Operation::fence(order.load(), order.store()));
         record::event(thread, || Event {
             order,
             ..Event::new(Op::Fence, 0, 0)

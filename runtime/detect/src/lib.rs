@@ -13,6 +13,8 @@
 pub mod problem;
 /// What the tables keep for an address.
 pub mod tables;
+/// A thread's last operations on atomics.
+pub mod recent;
 /// The parts of a thread's state.
 pub mod thread;
 /// Regions in which accesses or synchronisation are ignored.

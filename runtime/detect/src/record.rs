@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use racewarden_engine::causes::Operation;
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::{AccessKind, Acquired, AtomicStep, LoadOrder, LockMode, Order, StoreOrder};
 use racewarden_recording::{ANNOTATED, Event, Flags, MOST_ACCESS_BYTES, Op};
@@ -51,7 +52,13 @@ pub(crate) fn op(thread: &Thread, op: Op, key: usize) {
 }
 
 #[inline(never)]
-pub(crate) fn access(thread: &mut Thread, site: Site, bytes: Range<usize>, kind: AccessKind) {
+pub(crate) fn access(
+    thread: &mut Thread,
+    site: Site,
+    bytes: Range<usize>,
+    kind: AccessKind,
+    operation: Operation,
+) {
     use AccessKind::{AtomicRead, AtomicWrite, Read};
     let op = if matches!(kind, Read | AtomicRead) {
         Op::Read
@@ -62,7 +69,9 @@ pub(crate) fn access(thread: &mut Thread, site: Site, bytes: Range<usize>, kind:
     for start in bytes.clone().step_by(most) {
         let event = bytes_event(op, start..bytes.end.min(start + most));
         at(thread, stack, || {
-            event.with(Flags::ATOMIC, matches!(kind, AtomicRead | AtomicWrite))
+            event
+                .with(Flags::ATOMIC, matches!(kind, AtomicRead | AtomicWrite))
+                .with_operation(operation)
         });
     }
 }

@@ -60,6 +60,18 @@ pub fn lease_at(epoch: Epoch) -> Option<TidLease> {
     REGISTRY.lock().entry(epoch).map(|(_, lease)| lease.clone())
 }
 
+/// At most `count` threads, each with its id: those that run, and then those that were started last.
+pub fn newest_leases(count: usize) -> Vec<(ThreadId, TidLease)> {
+    let registry = REGISTRY.lock();
+    let mut leases: Vec<_> = registry.leases.iter().collect();
+    leases.sort_by_key(|(_, lease)| {
+        std::cmp::Reverse((lease.last == Timestamp(u32::MAX), lease.number))
+    });
+    (leases.into_iter().take(count))
+        .map(|(key, lease)| (key.0, lease.clone()))
+        .collect()
+}
+
 impl Registry {
     fn entry(&mut self, epoch: Epoch) -> Option<(&LeaseKey, &mut TidLease)> {
         let keys = (epoch.thread(), Timestamp(0))..=(epoch.thread(), epoch.timestamp());

@@ -22,6 +22,7 @@ use racewarden_sys::pending::Pending;
 use racewarden_sys::{options, rank};
 
 use crate::problem::{LockSite, Problem, Race};
+use crate::recent::Recent;
 use crate::tables::{LOCKSET_POOL, LocksetRecord, OBJECT_POOL, Object};
 
 /// The number by which reports know a thread. No other thread ever has it.
@@ -79,6 +80,7 @@ pub(crate) struct Caches {
     /// Lock ids that it may give out.
     pub lock_ids: Range<u64>,
     pub depot: DepotCache,
+    pub recent: Recent,
     /// For how many more of its allocations it expects a reference count, having lately made an object.
     pub expected_objects: u8,
 }
@@ -92,6 +94,7 @@ impl Default for Caches {
             locksets: Vec::new(),
             lock_ids: 0..0,
             depot: DepotCache::default(),
+            recent: Recent::default(),
             expected_objects: 0,
         }
     }
@@ -176,6 +179,10 @@ impl Thread {
     #[inline(always)]
     pub fn number(&self) -> ThreadNumber {
         self.state.number()
+    }
+
+    pub fn recent(&self) -> &Recent {
+        &self.caches.recent
     }
 
     /// The stack at `site`, kept for good.

@@ -42,7 +42,7 @@ fn after_load(thread: &mut Thread, operation: Atomic, owner: Owner) {
 
 /// `load` may be called more than once.
 #[inline(always)]
-pub fn load<T>(
+pub fn load<T: Copy + Into<u128>>(
     thread: &mut Thread,
     pc: usize,
     address: usize,

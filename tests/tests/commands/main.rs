@@ -2,6 +2,7 @@
 
 mod build_systems;
 mod cache;
+mod causes;
 mod compiler_choice;
 mod cxx_libraries;
 mod findings;
@@ -20,6 +21,7 @@ mod prebuilt;
 mod process;
 mod run;
 mod scenarios;
+mod settings;
 mod suppressions;
 mod traces;
 mod unwinding;

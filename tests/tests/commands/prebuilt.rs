@@ -33,7 +33,10 @@ fn a_named_library_orders_what_crosses_its_boundary_and_no_more() {
                     .is_empty(),
                 "{racy}"
             );
-            assert!(results.findings()[0].get("cause").is_none(), "{racy}");
+            assert!(
+                results.findings()[0]["cause"]["kind"] != "prebuilt-library",
+                "{racy}"
+            );
         }
         sandbox.sh(&format!("{run} arguments")).ok();
     }
@@ -81,7 +84,7 @@ fn an_unnamed_library_is_the_cause_in_every_format() {
         .ok();
     let outcome = sandbox.assert_one_race("./race", "race.c");
     assert!(
-        sandbox.results().findings()[0].get("cause").is_none(),
+        sandbox.results().findings()[0]["cause"]["kind"] != "prebuilt-library",
         "{outcome}"
     );
 }

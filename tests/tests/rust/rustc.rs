@@ -60,3 +60,16 @@ fn what_cannot_be_checked_is_refused() {
         sandbox.sh(&line).exits(2).says(cause);
     }
 }
+
+#[test]
+fn the_standard_librarys_locks_are_known_from_its_index() {
+    let sandbox = sandbox_with(RACE);
+    sandbox.write("empty.rs", "fn main() {}");
+    sandbox
+        .sh("racewarden rustc empty.rs && objcopy -R .debug_info empty && ./empty")
+        .quiet();
+    sandbox
+        .sh("objcopy -R '.debug_racewarden*' empty && ./empty")
+        .ok()
+        .says("no debug information");
+}

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use racewarden_gate::{Baseline, Merged, Policy, Standing, Verdict, repository};
-use racewarden_report::{Kind, text};
+use racewarden_report::{Kind, by_cause, text};
 
 use crate::{console, exit, judging};
 
@@ -93,18 +93,36 @@ pub fn execute(args: &Args) -> Result<ExitCode> {
 fn details(merged: &Merged, policy: &Policy, verdict: &Verdict) -> String {
     let (results, colour) = (&merged.results, text::use_colour(&io::stdout()));
     let mut page = String::new();
-    for finding in &results.findings {
-        let note = match policy.standing(finding) {
-            Standing::Known => continue,
-            Standing::Tolerated => "--fail-on does not name this kind".into(),
-            Standing::Fails if finding.kind == Kind::Deadlock => {
-                "no baseline makes a deadlock pass".into()
+    let new = results
+        .findings
+        .iter()
+        .filter(|it| policy.standing(it) != Standing::Known);
+    for group in by_cause(new) {
+        for (index, &finding) in group.iter().enumerate() {
+            let note = match policy.standing(finding) {
+                Standing::Fails if finding.kind == Kind::Deadlock => {
+                    "no baseline makes a deadlock pass".into()
+                }
+                Standing::Fails => format!("its baseline line is: {}", Baseline::line_for(finding)),
+                _ => "--fail-on does not name this kind".into(),
+            };
+            if index == 0 {
+                let mut finding = finding.clone();
+                finding.notes.push(note);
+                page += &text::render(&finding, colour);
+            } else {
+                page += &format!(
+                    "{}  = note: {}\n",
+                    text::render_briefly(finding, colour),
+                    text::escape(&note)
+                );
             }
-            Standing::Fails => format!("its baseline line is: {}", Baseline::line_for(finding)),
-        };
-        let mut finding = finding.clone();
-        finding.notes.push(note);
-        page += &(text::render(&finding, colour) + "\n");
+            page += if index == 0 || index + 1 == group.len() {
+                "\n"
+            } else {
+                ""
+            };
+        }
     }
     if !verdict.unseen.is_empty() {
         page += "note: in the baseline, but not seen in these runs:\n";

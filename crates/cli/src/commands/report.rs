@@ -121,9 +121,7 @@ fn as_text(report: Report<'_>, colour: bool) -> String {
         .findings
         .iter()
         .filter(|it| policy.standing(it) != Standing::Known);
-    let mut page: String = new
-        .map(|finding| text::render(finding, colour) + "\n")
-        .collect();
+    let mut page = text::render_all(new, colour);
     page += &(text::closing(results, colour) + &text::summary(results, colour));
     if policy.baseline.is_some() {
         let counts = judging::counts(policy, &policy.verdict(&results.findings));

@@ -15,7 +15,26 @@ use crate::{Report, rules};
 const MOST_FRAMES: usize = 64;
 const FUNCTION_LIMIT: usize = 200;
 
-pub fn render(report: Report<'_>, finding: &Finding, open: bool, sources: &mut Sources) -> Markup {
+/// How a finding starts out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shown {
+    First {
+        open: bool,
+    },
+    /// Folded, below the first finding with its cause.
+    SameCause,
+}
+
+pub fn render(
+    report: Report<'_>,
+    finding: &Finding,
+    shown: Shown,
+    sources: &mut Sources,
+) -> Markup {
+    let (open, follows) = (
+        shown == Shown::First { open: true },
+        shown == Shown::SameCause,
+    );
     let (words, kind) = (Words::new(finding), finding.kind);
     let is_known = report.policy.standing(finding) == Standing::Known;
     let standing = if is_known { "known" } else { "new" };
@@ -23,10 +42,11 @@ pub fn render(report: Report<'_>, finding: &Finding, open: bool, sources: &mut S
     let location = site.and_then(|site| words.location(site));
     let (stacks, left_out) = text::shown(finding);
     html! {
-        details.finding id=(finding.fingerprint) data-kind=(kind) data-standing=(standing) open[open] {
+        details.finding.follows[follows] id=(finding.fingerprint) data-kind=(kind) data-standing=(standing) open[open] {
             summary {
                 span.kind { (kind) }
                 h2 { (prose(&words.headline())) }
+                @if follows { span.tag { "same cause" } }
                 @if finding.count > 1 { span.tag { (finding.count) " processes" } }
                 @if report.policy.baseline.is_some() && kind != Kind::Snapshot {
                     span.tag.(standing) { (standing) }
@@ -35,15 +55,22 @@ pub fn render(report: Report<'_>, finding: &Finding, open: bool, sources: &mut S
             }
             @if let Some(graph) = Graph::of(finding) { (drawing::render(&graph)) }
             div.stacks { @for stack in stacks { (panel(&words, stack, sources)) } }
+            @if finding.weak_steps().next().is_some() {
+                div.stacks { @for stack in finding.weak_steps() { (panel(&words, stack, sources)) } }
+            }
             (remarks(finding, &words, left_out))
         }
     }
 }
 
 fn panel(words: &Words, stack: &Stack, sources: &mut Sources) -> Markup {
-    let is_earlier = stack.role.starts_with("earlier ");
+    let class = match stack.role.starts_with("earlier ") {
+        _ if stack.is_blamed() => "cause",
+        true => "earlier",
+        false => "latest",
+    };
     html! {
-        section class=(if is_earlier { "earlier" } else { "latest" }) {
+        section class=(class) {
             h3 { (prose(&words.label(stack))) }
             (sources.listing(stack))
             (frames(words, stack))

@@ -10,11 +10,12 @@ mod prose;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use racewarden_gate::Merged;
-use racewarden_report::Kind;
 use racewarden_report::text::{self, counted};
+use racewarden_report::{Kind, by_cause};
 
 use crate::Report;
 use crate::markup::printable;
+use card::Shown;
 use listing::Sources;
 use prose::prose;
 
@@ -44,13 +45,16 @@ pub fn render(report: Report<'_>) -> String {
                 (notices(report.merged))
                 @if !results.findings.is_empty() { (filters(report)) }
                 main id="findings" {
-                    @for (index, finding) in results.findings.iter().enumerate() {
-                        (card::render(report, finding, index < UNFOLDED, &mut sources)) "\n"
+                    @for (index, group) in by_cause(&results.findings).into_iter().enumerate() {
+                        (card::render(report, group[0], Shown::First { open: index < UNFOLDED }, &mut sources)) "\n"
+                        @for finding in &group[1..] {
+                            (card::render(report, finding, Shown::SameCause, &mut sources)) "\n"
+                        }
                     }
                 }
                 p id="nothing" hidden { "No finding matches the filters." }
                 @for snapshot in &results.snapshots {
-                    (card::render(report, snapshot, true, &mut sources)) "\n"
+                    (card::render(report, snapshot, Shown::First { open: true }, &mut sources)) "\n"
                 }
                 script { (SCRIPT) }
             }

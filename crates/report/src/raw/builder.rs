@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::clues::Clues;
 use super::parts::{
     Action, HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, Region,
     ThreadNumber,
@@ -33,6 +34,8 @@ pub trait ProcessState {
 pub struct ReportBuilder<S> {
     state: S,
     threads: BTreeMap<ThreadNumber, RawThread>,
+    /// For [`super::RawFinding::clues`].
+    pub clues: Clues,
 }
 
 impl<S: ProcessState> ReportBuilder<S> {
@@ -41,6 +44,7 @@ impl<S: ProcessState> ReportBuilder<S> {
         Self {
             state,
             threads: BTreeMap::new(),
+            clues: Clues::default(),
         }
     }
 

@@ -1,12 +1,15 @@
 //! A finding as the runtime sees it: addresses, before they are given names.
 
 mod builder;
+mod clues;
 mod parts;
 mod problem;
 mod schedule;
 
 #[doc(hidden)]
 pub use builder::{ProcessState, ReportBuilder};
+#[doc(hidden)]
+pub use clues::{Clues, RawGuard, RawLink, RawPath, RawStep};
 pub use parts::{
     Action, HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, Region,
     ThreadNumber,

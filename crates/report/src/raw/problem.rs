@@ -3,6 +3,7 @@
 use racewarden_symbolize::Module;
 use serde::{Deserialize, Serialize};
 
+use super::clues::Clues;
 use super::parts::{
     HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, ThreadNumber,
 };
@@ -17,6 +18,10 @@ pub struct RawFinding {
     pub threads: Vec<RawThread>,
     /// The files mapped into the process.
     pub modules: Vec<Module>,
+    /// What may explain a race.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Clues::is_empty")]
+    pub clues: Clues,
 }
 
 /// What went wrong.

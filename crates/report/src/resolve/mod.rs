@@ -1,5 +1,6 @@
 //! Gives names to the addresses of a raw finding.
 
+mod causes;
 mod draft;
 mod failure;
 mod finish;
@@ -63,7 +64,11 @@ impl Resolver {
 
 /// Names everything in `raw`.
 pub fn resolve(raw: &RawFinding, names: &mut dyn Names) -> Finding {
-    resolve_problem(names, raw, &raw.problem, None)
+    let mut finding = resolve_problem(names, raw, &raw.problem, None);
+    if finding.kind == Kind::DataRace {
+        causes::explain(&mut finding, raw, names);
+    }
+    finding
 }
 
 fn resolve_problem(

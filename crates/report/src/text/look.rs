@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use super::page::render;
+use super::page::{render, render_briefly};
 use super::style::use_colour;
 use crate::Finding;
 
@@ -51,11 +51,21 @@ impl Look {
 
     /// Renders a finding with `strip_path_prefix` applied to its source paths.
     pub fn render(&self, finding: &Finding, colour: bool) -> String {
+        render(&self.shortened(finding), colour)
+    }
+
+    /// The same in one line.
+    #[doc(hidden)]
+    pub fn render_briefly(&self, finding: &Finding, colour: bool) -> String {
+        render_briefly(&self.shortened(finding), colour)
+    }
+
+    fn shortened(&self, finding: &Finding) -> Finding {
         let mut shown = finding.clone();
         let frames = shown.stacks.iter_mut().flat_map(|it| &mut it.frames);
         for file in frames.filter_map(|frame| frame.file.as_mut()) {
             *file = self.path(file).to_owned();
         }
-        render(&shown, colour)
+        shown
     }
 }

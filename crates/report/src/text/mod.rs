@@ -13,7 +13,7 @@ use crate::suppress::Usage;
 
 pub use locks::shown;
 pub use look::Look;
-pub use page::{columns, render};
+pub use page::{columns, render, render_all, render_briefly};
 pub use racewarden_input::escape::{clip, escape};
 use style::Style;
 pub use style::use_colour;

@@ -29,6 +29,7 @@ impl<'a> Page<'a> {
         let highest = locks::shown(finding)
             .0
             .into_iter()
+            .chain(finding.weak_steps())
             .filter_map(|it| it.site()?.line)
             .max();
         Self {
@@ -50,7 +51,7 @@ impl<'a> Page<'a> {
         self.text = format!("{kind}{headline}\n");
         let mut previous = None;
         let (shown, left_out) = locks::shown(finding);
-        for &stack in &shown {
+        for stack in shown.iter().copied().chain(finding.weak_steps()) {
             self.event(stack, previous);
             previous = Some(stack);
         }
@@ -107,6 +108,7 @@ impl<'a> Page<'a> {
             }
         }
         let (style, mark) = match previous.is_some() && stack.role.starts_with("earlier ") {
+            false if stack.is_blamed() => (Style::Warning, '^'),
             false => (Style::Error, '^'),
             true => (Style::Margin, '-'),
         };
@@ -179,6 +181,40 @@ fn caret_column(source: &Excerpt) -> usize {
 /// A finding, laid out like a compiler's error. The text ends with a line feed.
 pub fn render(finding: &Finding, colour: bool) -> String {
     Page::new(finding, colour).render()
+}
+
+/// A finding in one line, for when another with its cause has been shown in full.
+#[doc(hidden)]
+pub fn render_briefly(finding: &Finding, colour: bool) -> String {
+    let (words, kind) = (Words::new(finding), format!("error[{}]", finding.kind));
+    let place = |stack: &Stack| words.location(stack.site()?);
+    let places: Vec<_> = finding.events().filter_map(place).collect();
+    let mut line = format!(
+        "{}: {}",
+        Style::Error.paint(&kind, colour),
+        words.headline()
+    );
+    if !places.is_empty() {
+        line += &format!(", at {}", places.join(" and "));
+    }
+    line + "; same cause as above"
+        + &finding
+            .weak_steps()
+            .find_map(place)
+            .map_or_else(String::new, |it| format!(" ({it})"))
+        + "\n"
+}
+
+/// The findings of each cause together: the first in full, and the others as a line each.
+#[doc(hidden)]
+pub fn render_all<'a>(findings: impl IntoIterator<Item = &'a Finding>, colour: bool) -> String {
+    let mut text = String::new();
+    for group in crate::by_cause(findings) {
+        text += &(render(group[0], colour) + "\n");
+        text.extend(group[1..].iter().map(|it| render_briefly(it, colour)));
+        text += if group.len() > 1 { "\n" } else { "" };
+    }
+    text
 }
 
 /// The terminal columns that escaped text takes.

@@ -111,6 +111,14 @@ impl<'a> Words<'a> {
 
     /// ``written earlier by thread `producer`, holding `queue_lock` ``.
     pub fn label(&self, stack: &Stack) -> String {
+        if stack.is_blamed() {
+            let is_sure = self.finding.cause.as_ref().is_some_and(|it| !it.tentative);
+            let verb = if is_sure { "is" } else { "may be" };
+            return format!(
+                "the order of this operation {} {verb} too weak",
+                self.by_thread(stack)
+            );
+        }
         let (action, when) = match stack.role.strip_prefix("earlier ") {
             Some(action) => (action, "earlier"),
             None => (stack.role.as_str(), "here"),

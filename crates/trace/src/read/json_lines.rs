@@ -163,7 +163,8 @@ impl Line<'_> {
         if !self.thread.is_absent() || !op.may_be_nobodys() {
             event.thread = names.thread(self.thread.name("thread")?.as_bytes())?;
         }
-        if op.is_ordered() {
+        // A recorded atomic access has the order of its operation.
+        if op.is_ordered() || !self.rw_flags.is_absent() && !self.order.is_absent() {
             let order = self.order.name("order")?;
             event.order = choose(&order, ORDERS.into_iter()).ok_or_else(|| {
                 let known = ORDERS.map(|(name, _)| name).join(", ");

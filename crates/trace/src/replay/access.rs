@@ -3,7 +3,7 @@
 use racewarden_engine::lockset::{LockSet, Violations};
 use racewarden_engine::time::Epoch;
 use racewarden_engine::{AccessKind, Bytes, Cell};
-use racewarden_recording::{Event, Op};
+use racewarden_recording::{Event, Flags, Op};
 
 use super::locks;
 use super::memory::{AHEAD, Check, Place, Violation, Word, kind_of};
@@ -13,8 +13,8 @@ use super::store::WORD;
 use crate::names::Names;
 
 #[inline(always)]
-fn is_access(event: &Event) -> bool {
-    matches!(event.op, Op::Read | Op::Write)
+fn is_plain_access(event: &Event) -> bool {
+    matches!(event.op, Op::Read | Op::Write) && !event.flags.has(Flags::ATOMIC)
 }
 
 /// The cell of a thread at `epoch` for an access that lies within one word.
@@ -29,7 +29,7 @@ fn short_cell(event: &Event, epoch: Epoch, kind: AccessKind) -> Option<Cell> {
 /// and find nothing, and tells how many that was.
 #[inline(always)]
 pub(super) fn play_fast(process: &mut Process, events: &[Event]) -> usize {
-    let Some(first) = events.first().filter(|it| is_access(it)) else {
+    let Some(first) = events.first().filter(|it| is_plain_access(it)) else {
         return 0;
     };
     let thread = process.threads.ready(first.thread);
@@ -40,7 +40,7 @@ pub(super) fn play_fast(process: &mut Process, events: &[Event]) -> usize {
     let (epoch, clock) = (thread.state.epoch(), thread.state.clock());
     let (has_blocks, mut count) = (process.heap.has_blocks(), 0);
     while let Some(event) = events.get(count)
-        && is_access(event)
+        && is_plain_access(event)
         && event.thread == first.thread
         && !process.objects.may_lie_in_word(event.target)
         && let Some(access) = short_cell(event, epoch, kind_of(event))

@@ -1,5 +1,6 @@
 //! Gives the replay's threads, locks and memory to the [`ReportBuilder`], which makes raw findings.
 
+use racewarden_engine::time::Epoch;
 use racewarden_engine::{AccessKind, Cell, Held, LockMode};
 use racewarden_recording::{ANNOTATED, Event, Op};
 use racewarden_report::raw::{
@@ -103,6 +104,7 @@ impl<'a> Builder<'a> {
         let mut this = Self { process, builder };
         RawFinding {
             problem: problem(&mut this),
+            clues: std::mem::take(&mut this.builder.clues),
             threads: this.builder.into_threads(),
             modules: Vec::new(),
         }
@@ -150,6 +152,13 @@ impl<'a> Builder<'a> {
         let lock = |(address, mode)| (address, mode == LockMode::Shared);
         let locks = locks.map(|locks| locks.into_iter().map(lock).collect());
         self.builder.access(event, action, address, size, locks)
+    }
+
+    /// Looks for the cause of the race between `event` and what was done in the `earlier` epoch.
+    pub(super) fn gather_clues(&mut self, event: &Event, earlier: Epoch) {
+        if let Some(state) = self.process.threads.state(event.thread) {
+            self.builder.clues = self.process.steps.clues(earlier, state);
+        }
     }
 
     pub(super) fn allocation(&mut self, block: &Block) -> RawAccess {

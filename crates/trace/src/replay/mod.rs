@@ -13,6 +13,7 @@ mod threads;
 mod objects;
 mod heap;
 mod memory;
+mod steps;
 mod process;
 
 // From what the replay runs into to raw findings.
@@ -28,6 +29,7 @@ mod life;
 
 use std::collections::BTreeSet;
 
+use racewarden_engine::causes::Operation;
 use racewarden_engine::lock_order::{Cycles, LockOrder};
 use racewarden_recording::{Event, Flags, Op};
 use racewarden_report::Kind;
@@ -101,6 +103,22 @@ impl Replay {
         if is_own_step && process.threads.ready(event.thread).is_none() {
             life::resume(process, reports, event.thread, names)?;
         }
+        let operation = match event.op {
+            // A trace with no atomics does not pay for its locks.
+            _ if process.steps.is_empty()
+                && event.operation() == Operation::NONE
+                && names.is_variable(event.target) =>
+            {
+                Operation::NONE
+            }
+            Op::Lock | Op::TryLock | Op::ReadLock => Operation::LOCK,
+            Op::Unlock | Op::ReadUnlock => Operation::UNLOCK,
+            _ => event.operation(),
+        };
+        if operation != Operation::NONE {
+            let epoch = process.threads.get(event.thread).state.epoch();
+            process.steps.note(event, operation, epoch);
+        }
         match event.op {
             Op::Read | Op::Write => access::play(process, reports, event, kind_of(event), names),
             Op::Load | Op::Store | Op::Rmw => sync::atomic(process, reports, event, names),
@@ -129,6 +147,10 @@ impl Replay {
             Op::Benign => process.memory.declare_benign(event, &process.heap),
             Op::Descriptor => process.heap.add_descriptor(event),
             Op::Mark => {}
+        }
+        // One that releases ends the epoch by itself.
+        if operation.writes() && !operation.releases() {
+            process.threads.get(event.thread).state.start_epoch();
         }
         if is_own_step {
             process.threads.reassign_tid_if_due(event.thread)?;

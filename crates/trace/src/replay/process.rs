@@ -7,6 +7,7 @@ use super::heap::Heap;
 use super::lock_lists::LockLists;
 use super::memory::Memory;
 use super::objects::Objects;
+use super::steps::Steps;
 use super::threads::Threads;
 
 /// The stores that events change and findings describe. A stack is an event's `at`.
@@ -17,6 +18,7 @@ pub(super) struct Process {
     pub heap: Heap,
     pub objects: Objects,
     pub lock_lists: LockLists,
+    pub steps: Steps,
     /// The lock-order graph, unless that analysis is off.
     pub graph: Option<LockOrder<LockSite<u32>>>,
 }

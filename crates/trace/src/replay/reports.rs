@@ -98,6 +98,7 @@ impl Reports {
             if is_new(Kind::DataRace, place.at) {
                 let locks = process.lock_lists.get(place.locks);
                 self.report(Kind::DataRace, process, names, |builder| {
+                    builder.gather_clues(event, cell.epoch());
                     Problem::DataRace {
                         access: builder.access_now(event),
                         earlier: builder.earlier(cell, place.at, address, locks),
@@ -121,6 +122,7 @@ impl Reports {
             }
             None if is_new(Kind::DataRace, block.allocated.at) => {
                 self.report(Kind::DataRace, process, names, |builder| {
+                    builder.gather_clues(event, block.lifetime.start());
                     Problem::DataRace {
                         access: builder.access_now(event),
                         earlier: builder.allocation(&block),

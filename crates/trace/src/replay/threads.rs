@@ -120,9 +120,12 @@ impl Threads {
         })
     }
 
+    pub(super) fn state(&self, number: u32) -> Option<&ThreadState<u32>> {
+        Some(&self.slots.get(number as usize)?.thread.as_ref()?.state)
+    }
+
     pub(super) fn held(&self, number: u32) -> Option<&HeldLocks<LockSite<u32>>> {
-        let thread = self.slots.get(number as usize)?.thread.as_ref()?;
-        Some(thread.state.held())
+        self.state(number).map(ThreadState::held)
     }
 
     pub(super) fn origin(&self, number: u32) -> Option<(u32, u32)> {

@@ -1,43 +1,27 @@
-//! The general path: accesses of any length and kind.
+//! The general path: plain accesses of any length.
 
 use std::ops::Range;
 
-use racewarden_engine::{AccessKind, ThreadState};
+use racewarden_engine::{AccessKind, causes};
 use racewarden_store::history::Access;
 use racewarden_store::map::mappable;
-use racewarden_store::shadow::{self, GRANULE_BYTES, Granule, Mask, Short, WideCell, mask_of};
-use racewarden_store::stacks::{Site, StackId};
+use racewarden_store::shadow::{self, Short};
+use racewarden_store::stacks::Site;
 use racewarden_store::trace;
-use racewarden_sys::arch::lanes::Vector;
 use racewarden_sys::{arch, with_simd};
 
 use crate::conflicts::{self, Fate};
 use crate::ignore::{self, Ignored};
 use crate::problem::{Operation, Target};
-use crate::thread::{AccessContext, Fast, Thread};
+use crate::thread::{AccessContext, Thread};
 use crate::{lockset, record, suppressed};
 
 #[inline(always)]
-fn target(kind: AccessKind, address: usize, size: usize) -> Target {
+pub(super) fn target(kind: AccessKind, address: usize, size: usize) -> Target {
     Target {
         operation: Operation::Access(kind),
         address,
         size,
-    }
-}
-
-/// Logs an access, unless it has been `logged`.
-#[inline(always)]
-fn log_once(
-    logged: &mut bool,
-    fast: &Fast,
-    state: &ThreadState<StackId>,
-    site: Site,
-    access: Access,
-) {
-    if !std::mem::replace(logged, true) {
-        fast.history
-            .append(AccessContext(fast, state), site, access);
     }
 }
 
@@ -150,7 +134,7 @@ pub fn check<const WRITE: bool>(
     if ignore::skips(thread, site) {
         return None;
     }
-    let is_new = update::<WRITE, false>(thread, site, address, size);
+    let is_new = update::<WRITE, false>(thread, site, address, size, false);
     conflicts::gather(thread, Fate::Accessed);
     Some(Checked {
         site,
@@ -196,7 +180,13 @@ impl<const WRITE: bool> Checked<WRITE> {
 #[inline(never)]
 fn analyse<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: Range<usize>) {
     if trace::is_on() {
-        record::access(thread, site, bytes.clone(), AccessKind::new(WRITE, false));
+        record::access(
+            thread,
+            site,
+            bytes.clone(),
+            AccessKind::new(WRITE, false),
+            causes::Operation::NONE,
+        );
     }
     lockset::check::<WRITE>(thread, site, bytes);
 }
@@ -204,125 +194,21 @@ fn analyse<const WRITE: bool>(thread: &mut Thread, site: Site, bytes: Range<usiz
 /// Tells whether the access has been logged, as it is unless the shadow subsumed it. A copy for each kind
 /// lets the compiler fold the tests of the kind.
 #[inline(always)]
-fn update<const WRITE: bool, const ATOMIC: bool>(
+pub(super) fn update<const WRITE: bool, const ATOMIC: bool>(
     thread: &mut Thread,
     site: Site,
     address: usize,
     size: usize,
+    mut logged: bool,
 ) -> bool {
     with_simd!(simd => {
         let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, ATOMIC));
-        let (bytes, mut logged) = (mappable(address, size), false);
+        let bytes = mappable(address, size);
         let access = Access { address, size: bytes.len(), kind };
-        let log = || log_once(&mut logged, fast, state, site, access);
+        let log = || if !std::mem::replace(&mut logged, true) {
+            fast.history.append(AccessContext(fast, state), site, access);
+        };
         shadow::update_range(simd, bytes, kind, state.clocks(), &mut thread.caches.shadow, log);
         logged
     })
-}
-
-/// The granule of an atomic operation, if it lies within one and only happens-before needs to know of it.
-#[inline(always)]
-pub(crate) fn granule_of_atomic(
-    thread: &Thread,
-    site: Site,
-    address: usize,
-    size: usize,
-) -> Option<Granule> {
-    let is_ordinary = thread.fast().history.fast_path_enabled()
-        && !thread.state.ignores_sync()
-        && !ignore::skips(thread, site)
-        && address % GRANULE_BYTES + size <= GRANULE_BYTES;
-    is_ordinary.then(|| Granule::existing(address))?
-}
-
-#[inline(always)]
-pub(crate) fn atomic_target(
-    is_write: bool,
-    address: usize,
-    size: usize,
-) -> impl FnOnce() -> Target {
-    move || target(AccessKind::new(is_write, true), address, size)
-}
-
-/// Checks and remembers the access of an atomic operation, whose object may be locked. So what it
-/// meets is left for [`conflicts::settle`]. `granule` is its [`granule_of_atomic`].
-#[inline(always)]
-pub(crate) fn atomic<const WRITE: bool>(
-    thread: &mut Thread,
-    site: Site,
-    granule: Option<Granule>,
-    address: usize,
-    size: usize,
-) {
-    let Some(granule) = granule else {
-        return analysed_atomic::<WRITE>(thread, site, address, size);
-    };
-    let mask = mask_of(address, address + size);
-    with_simd!(simd => {
-        let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
-        let cell = WideCell::new(state.epoch(), kind, mask);
-        if granule.view(simd, cell).is_hit() {
-            return;
-        }
-        if granule.diverts(cell) {
-            return atomic_in_set::<WRITE>(thread, site, granule, address, size);
-        }
-        fast.history.append(AccessContext(fast, state), site, Access { address, size, kind });
-        // Logging may have taken long, so the cells are read again.
-        match granule.view(simd, cell).ordered_cells(state.clock()) {
-            Some(cells) => cells.store(granule.shared()),
-            None => logged_atomic::<WRITE>(thread, granule, mask),
-        }
-    });
-}
-
-#[inline(never)]
-fn atomic_in_set<const WRITE: bool>(
-    thread: &mut Thread,
-    site: Site,
-    granule: Granule,
-    address: usize,
-    size: usize,
-) {
-    with_simd!(simd => {
-        let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, true));
-        let cell = WideCell::new(state.epoch(), kind, mask_of(address, address + size));
-        let mut logged = false;
-        let (view, access) = (granule.view(simd, cell), Access { address, size, kind });
-        if !granule.try_update_set(view, cell, state.clock(), &mut thread.caches.shadow, #[inline(always)] || {
-            log_once(&mut logged, fast, state, site, access);
-            true
-        }) {
-            log_once(&mut logged, fast, state, site, access);
-            logged_atomic::<WRITE>(thread, granule, cell.mask());
-        }
-    });
-}
-
-#[inline(never)]
-fn logged_atomic<const WRITE: bool>(thread: &mut Thread, granule: Granule, mask: Mask) {
-    with_simd!(simd => {
-        let cell = WideCell::new(thread.state.epoch(), AccessKind::new(WRITE, true), mask);
-        granule.access(simd, cell, thread.state.clock(), &mut thread.caches.shadow, &mut || {});
-    });
-}
-
-#[inline(never)]
-fn analysed_atomic<const WRITE: bool>(
-    thread: &mut Thread,
-    site: Site,
-    address: usize,
-    size: usize,
-) {
-    if !ignore::skips(thread, site)
-        && update::<WRITE, true>(thread, site, address, size)
-        && trace::is_on()
-    {
-        record::access(
-            thread,
-            site,
-            mappable(address, size),
-            AccessKind::new(WRITE, true),
-        );
-    }
 }

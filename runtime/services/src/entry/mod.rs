@@ -75,7 +75,7 @@ impl Entered {
     pub(crate) fn catch_up(&mut self) {
         if Pending::Problems.take() {
             while let Some(problem) = self.thread().next_problem() {
-                report::problem(self.fast.number, problem);
+                report::problem(self.thread(), problem);
             }
         }
         if Pending::Warnings.take() {

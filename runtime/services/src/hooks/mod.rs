@@ -98,6 +98,21 @@ pub fn reported(raw: &RawFinding, finding: &Finding) {
     }
 }
 
+/// Follows [`reported`], on the thread's own stack, so that a debugger can stop there and show its calls.
+pub(crate) fn stop_debugger() {
+    /// A debugger takes this C++ name for `__tsan_on_report`. The linker does not, so a program or any of its
+    /// libraries can still define the hook.
+    #[unsafe(export_name = "_Z16__tsan_on_reportv")]
+    #[inline(never)]
+    extern "C" fn on_report() {
+        // SAFETY: it does nothing, but keeps the call and the function from being optimised away.
+        unsafe { std::arch::asm!("/* on_report */", options(nomem, nostack, preserves_flags)) };
+    }
+    if racewarden_sys::weak_function!("__tsan_on_report").is_none() {
+        on_report();
+    }
+}
+
 /// `data-race src/queue.c:41 in drain`.
 fn summary(finding: &Finding) -> String {
     let (words, mut line) = (text::Words::new(finding), finding.kind.to_string());

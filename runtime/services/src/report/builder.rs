@@ -56,7 +56,8 @@ pub(super) fn report(
     let mut builder = Builder::new(Process(block));
     let problem = problem(&mut builder);
     let problem = schedule::explored(&mut builder, problem);
-    reporter.report(problem, builder.into_threads());
+    let clues = std::mem::take(&mut builder.clues);
+    reporter.report(problem, builder.into_threads(), clues);
 }
 
 /// The thread that made `epoch`, unless it has been forgotten.

@@ -16,12 +16,13 @@ use racewarden_store::history::{Access, Found, LoggedLock};
 use racewarden_store::stacks::Site;
 
 use super::builder::{Builder, hash, heap_block, report, report_once, thread_at, variable_at};
+use super::clues::{self, Earlier};
 use super::reporter::REPORTER;
 use crate::rust_locks::frames::{self, Frame};
 
 /// The access that ran into something, and the block that it is on.
-pub(super) struct Current {
-    pub thread: ThreadNumber,
+pub(super) struct Current<'a> {
+    pub thread: &'a Thread,
     pub access: CurrentAccess,
     pub block: Option<BlockInfo>,
 }
@@ -66,7 +67,7 @@ fn raw_access(
     )
 }
 
-impl Current {
+impl Current<'_> {
     fn hash(&self) -> u64 {
         hash(self.access.stack.iter().copied())
     }
@@ -81,7 +82,7 @@ impl Current {
             Operation::Access(kind) => action_of(kind),
             Operation::Free => Action::Free,
         };
-        let event = builder.event(Some(self.thread), stack.to_vec());
+        let event = builder.event(Some(self.thread.number()), stack.to_vec());
         builder.access(
             event,
             action,
@@ -91,7 +92,15 @@ impl Current {
         )
     }
 
-    fn race_with(&self, builder: &mut Builder, address: usize, earlier: RawAccess) -> Problem {
+    fn race_with(
+        &self,
+        builder: &mut Builder,
+        address: usize,
+        earlier: RawAccess,
+        made: Earlier,
+    ) -> Problem {
+        let clues = clues::gather(builder, self.thread, made, address);
+        builder.clues = clues.unwrap_or_default();
         Problem::DataRace {
             access: self.raw(builder),
             earlier,
@@ -125,7 +134,11 @@ fn conflict(current: &Current, opponent: Opponent) {
             Some(block),
             |builder| {
                 let earlier = builder.allocation(heap_block(block));
-                current.race_with(builder, address, earlier)
+                let made = Earlier {
+                    epoch: block.allocated.epoch,
+                    kind: None,
+                };
+                current.race_with(builder, address, earlier, made)
             },
         ),
         Opponent::Free(block) => {
@@ -211,7 +224,11 @@ fn races(current: &Current, race: &Race) {
         report(&mut reporter, current.block, |builder| {
             let event = builder.event(lease.as_ref().map(|lease| lease.number), stack);
             let earlier = raw_access(builder, event, earlier, locks);
-            current.race_with(builder, address, earlier)
+            let made = Earlier {
+                epoch: cell.epoch(),
+                kind: Some(cell.kind()),
+            };
+            current.race_with(builder, address, earlier, made)
         });
     }
 }

@@ -1,6 +1,7 @@
 //! From a problem to a finding in the journal or on standard error. Every caller is in the runtime.
 
 mod builder;
+mod clues;
 mod halt;
 mod locks;
 mod memory;
@@ -15,7 +16,7 @@ mod variables;
 mod wanted;
 
 use racewarden_detect::problem::Problem;
-use racewarden_detect::thread::ThreadNumber;
+use racewarden_detect::thread::Thread;
 use racewarden_sys::warning;
 
 use crate::recorder;
@@ -32,7 +33,8 @@ pub(crate) use signals::{crash, signal_unsafe_call, spoiled_errno};
 pub use suppress::load as load_suppressions;
 
 /// Reports a problem from the queue of `thread`.
-pub(crate) fn problem(thread: ThreadNumber, problem: Problem) {
+pub(crate) fn problem(reporting: &Thread, problem: Problem) {
+    let thread = reporting.number();
     match problem {
         Problem::Conflicts {
             access,
@@ -40,7 +42,7 @@ pub(crate) fn problem(thread: ThreadNumber, problem: Problem) {
             opponents,
         } => {
             let current = memory::Current {
-                thread,
+                thread: reporting,
                 access,
                 block,
             };

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use racewarden_report::raw::{Problem, RawFinding, RawThread};
+use racewarden_report::raw::{Clues, Problem, RawFinding, RawThread};
 use racewarden_report::{Kind, Resolver};
 use racewarden_sys::lock::Mutex;
 use racewarden_sys::{options, rank};
@@ -59,26 +59,33 @@ impl Reporter {
                 problem,
                 threads,
                 modules,
+                clues: Clues::default(),
             });
             SINK.lock().mention(&finding);
         });
     }
 
-    pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>) {
+    pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>, clues: Clues) {
         if !wanted::is_wanted(&problem) {
             return;
         }
+        let mut counts = false;
         self.stack.run(|| {
             let raw = RawFinding {
                 problem,
                 threads,
                 modules: symbols::modules(),
+                clues,
             };
             let id = self.next_id;
             self.next_id += 1;
             SINK.lock().raw(id, &raw);
             let mut finding = self.resolver.resolve(&raw);
-            finding.cause = suspects::cause_of(&raw);
+            if finding.cause.as_ref().is_none_or(|cause| cause.tentative)
+                && let Some(library) = suspects::cause_of(&raw)
+            {
+                finding.set_cause(library, Vec::new());
+            }
             finding.notes.extend(hooks::tags::note_on(&raw.problem));
             if matches!(finding.kind, Kind::DataRace | Kind::LocksetViolation) {
                 let doubt = hooks::openmp::doubt_about(&raw.threads);
@@ -89,9 +96,9 @@ impl Reporter {
                 }
             }
             recorder::finding(&finding);
-            if SINK.lock().resolved(id, &finding) {
+            counts = SINK.lock().resolved(id, &finding);
+            if counts {
                 hooks::reported(&raw, &finding);
-                act_on_finding();
             } else if let Problem::DataRace {
                 access, earlier, ..
             } = &raw.problem
@@ -104,6 +111,10 @@ impl Reporter {
                 }
             }
         });
+        if counts {
+            hooks::stop_debugger();
+            self.stack.run(act_on_finding);
+        }
     }
 }
 

@@ -316,7 +316,10 @@ impl ReportSink {
         if !self.fails_process(finding, disposition) {
             return false;
         }
-        self.say(render);
+        match self.printed.iter().any(|it| it.has_cause_of(finding)) {
+            true => self.say(|colour| look().render_briefly(finding, colour)),
+            false => self.say(render),
+        }
         // Under the command a process keeps its status, so that a test suite runs to its end.
         let options = options::get();
         if self.folder.is_none() || options.exitcode.is_some() || options.abort_on_error {

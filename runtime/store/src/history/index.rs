@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use racewarden_engine::AccessKind;
+use racewarden_engine::causes::Operation;
 use racewarden_engine::time::Timestamp;
 use racewarden_sys::cache::scatter;
 use rustc_hash::FxHashMap;
@@ -52,11 +53,13 @@ impl Calls {
 }
 
 #[derive(Clone, Copy)]
-struct Event {
-    access: Access,
+pub(super) struct Event {
+    pub access: Access,
+    pub operation: Operation,
+    pub timestamp: Timestamp,
     site: Site,
     calls: u32,
-    locks: u32,
+    pub locks: u32,
 }
 
 #[derive(Default)]
@@ -70,9 +73,11 @@ pub(super) struct Index {
     site: Option<Site>,
     size: usize,
     calls: Calls,
-    /// The records that change the locks. An event has the count of those before it.
-    locks: Vec<Record>,
-    events: Vec<Event>,
+    /// The records of locks and fences. An event has the count of those before it.
+    pub locks: Vec<(Record, Timestamp)>,
+    pub events: Vec<Event>,
+    /// If set, nothing is filed, and the only events are atomic operations and accesses to this byte.
+    only: Option<usize>,
     /// The last entry of `filings` for a granule, of some size, in a timestamp.
     filed: FxHashMap<(usize, u32, Timestamp), u32>,
     /// A bit for each size of granule that is in use.
@@ -83,8 +88,8 @@ pub(super) struct Index {
 
 /// An access in a history.
 pub struct Found<'a> {
-    index: &'a Index,
-    event: Event,
+    pub(super) index: &'a Index,
+    pub(super) event: Event,
 }
 
 impl Found<'_> {
@@ -101,7 +106,7 @@ impl Found<'_> {
     /// In the order taken.
     pub fn locks(&self) -> Vec<LoggedLock> {
         let mut locks = VecDeque::new();
-        for &record in &self.index.locks[..self.event.locks as usize] {
+        for &(record, _) in &self.index.locks[..self.event.locks as usize] {
             match record {
                 Record::Lock(lock) => locks.push_back(lock),
                 Record::LockDropped(index) => _ = locks.remove(index),
@@ -113,6 +118,14 @@ impl Found<'_> {
 }
 
 impl Index {
+    /// One that keeps only what may explain a race on the byte at `address`.
+    pub(super) fn around(address: usize) -> Self {
+        Self {
+            only: Some(address),
+            ..Self::default()
+        }
+    }
+
     /// Decodes the next words of the segment.
     pub(super) fn extend(&mut self, words: Vec<u64>) {
         self.decoded += words.len();
@@ -135,6 +148,7 @@ impl Index {
                 };
                 self.add(
                     Site::hook(self.base.wrapping_add(offset)),
+                    Operation::NONE,
                     Access {
                         address,
                         size,
@@ -146,11 +160,13 @@ impl Index {
                 address,
                 size,
                 kind,
+                operation,
             } => {
                 let size = if size == 0 { self.size } else { size };
                 if let Some(site) = self.site {
                     self.add(
                         site,
+                        operation,
                         Access {
                             address,
                             size,
@@ -171,19 +187,30 @@ impl Index {
             Record::Size(size) => self.size = size,
             Record::Timestamp(_) | Record::Tick => {}
             Record::CallsKept(count) => self.calls.path.truncate(count),
-            Record::Lock(_) | Record::LockDropped(_) => self.locks.push(record),
+            Record::Lock(_) | Record::LockDropped(_) | Record::Fence(_) => {
+                self.locks.push((record, self.timestamp))
+            }
         }
     }
 
-    fn add(&mut self, site: Site, access: Access) {
+    fn add(&mut self, site: Site, operation: Operation, access: Access) {
+        let is_elsewhere = |address: usize| address.wrapping_sub(access.address) >= access.size;
+        if operation == Operation::NONE && self.only.is_some_and(is_elsewhere) {
+            return;
+        }
         let id = self.events.len() as u32;
         let (calls, locks) = (self.calls.state(), self.locks.len() as u32);
         self.events.push(Event {
             access,
+            operation,
+            timestamp: self.timestamp,
             site,
             calls,
             locks,
         });
+        if self.only.is_some() {
+            return;
+        }
         let bits = granule_bits(access.size);
         self.granules |= 1 << bits;
         for granule in access.address >> bits..(access.address + access.size).div_ceil(1 << bits) {

@@ -8,11 +8,13 @@ mod record;
 mod packed;
 mod index;
 mod segments;
+mod recall;
 mod writer;
 #[cfg(test)]
 mod tests;
 
 pub use index::{Found, fold_hash};
+pub use recall::{Origin, Recalled, Stretch};
 pub use record::{Access, LoggedLock};
 pub use segments::History;
 pub use writer::{Context, Entry, HistoryWriter};

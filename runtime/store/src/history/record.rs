@@ -5,6 +5,7 @@
 //! |  large  | small  | tag |
 //! ```
 
+use racewarden_engine::causes::Operation;
 use racewarden_engine::time::Timestamp;
 use racewarden_engine::{AccessKind, LockMode};
 
@@ -33,6 +34,8 @@ pub(super) const SMALL_LIMIT: usize = 1 << (LARGE_SHIFT - SMALL_SHIFT);
 
 /// The small field of a long access holds the kind, and sizes below this.
 pub(super) const INLINE_SIZE_LIMIT: usize = SMALL_LIMIT / KINDS.len();
+/// That of an atomic access holds sizes below this, and its operation above them.
+const ATOMIC_SIZE_LIMIT: usize = INLINE_SIZE_LIMIT / 16;
 
 /// What the offsets of short accesses count from, after a `Base` or a `Site` at `pc`.
 #[inline(always)]
@@ -68,6 +71,7 @@ const SIZE: usize = 2;
 const CALLS_KEPT: usize = 3;
 const TICK: usize = 4;
 const LOCK_DROPPED: usize = 5;
+const FENCE: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Record {
@@ -83,6 +87,7 @@ pub(super) enum Record {
         address: usize,
         size: usize,
         kind: AccessKind,
+        operation: Operation,
     },
     /// Some calls have returned, and short accesses lie near this pc.
     Base {
@@ -105,6 +110,7 @@ pub(super) enum Record {
     Tick,
     /// The lock at this position is gone.
     LockDropped(usize),
+    Fence(Operation),
 }
 
 impl Record {
@@ -134,7 +140,9 @@ impl Record {
                 address,
                 size,
                 kind,
+                operation,
             } => {
+                let size = size + usize::from(operation.to_bits()) * ATOMIC_SIZE_LIMIT;
                 let kind = match kind {
                     AccessKind::Read => 0,
                     AccessKind::Write => 1,
@@ -156,6 +164,7 @@ impl Record {
             Self::CallsKept(count) => (OTHER, CALLS_KEPT, count),
             Self::LockDropped(index) => (OTHER, LOCK_DROPPED, index),
             Self::Tick => (OTHER, TICK, 0),
+            Self::Fence(operation) => (OTHER, FENCE, usize::from(operation.to_bits())),
         };
         ((large as u64) << LARGE_SHIFT) + ((small as u64) << SMALL_SHIFT) + tag
     }
@@ -170,6 +179,7 @@ impl Record {
             (OTHER, CALLS_KEPT) => Self::CallsKept(large),
             (OTHER, TICK) => Self::Tick,
             (OTHER, LOCK_DROPPED) => Self::LockDropped(large),
+            (OTHER, FENCE) => Self::Fence(Operation::from_bits(large as u8)),
             (OTHER, _) => return None,
             (BASE, returns) => Self::Base { pc: large, returns },
             (CALL, returns) => Self::Call { pc: large, returns },
@@ -178,11 +188,19 @@ impl Record {
                 mode: [LockMode::Exclusive, LockMode::Shared][small % 2],
             }),
             (SITE, _) => Self::Site(Site::new(large, InterceptorId(small as u16))),
-            (LONG, _) => Self::Long {
-                address: large,
-                size: small / KINDS.len(),
-                kind: KINDS[small % KINDS.len()],
-            },
+            (LONG, _) => {
+                let (kind, rest) = (KINDS[small % KINDS.len()], small / KINDS.len());
+                let limit = match kind {
+                    AccessKind::Read | AccessKind::Write => INLINE_SIZE_LIMIT,
+                    _ => ATOMIC_SIZE_LIMIT,
+                };
+                Self::Long {
+                    address: large,
+                    size: rest % limit,
+                    kind,
+                    operation: Operation::from_bits((rest / limit) as u8),
+                }
+            }
             (tag, offset) => Self::Short {
                 address: large,
                 size: 1 << ((tag - SHORT) / 2),

@@ -106,9 +106,15 @@ pub(super) struct Segment {
 pub(super) struct Segments(pub VecDeque<Segment>);
 
 impl Segments {
+    /// The positions of those that may have accesses of `timestamp`.
+    pub(super) fn spanning(&self, timestamp: Timestamp) -> Range<usize> {
+        let later = self.0.partition_point(|it| it.first_timestamp < timestamp);
+        later.saturating_sub(1)..self.0.partition_point(|it| it.first_timestamp <= timestamp)
+    }
+
     /// The records at `position`, after the first `skipped`. This makes the filters of the segments that it
     /// has to unpack.
-    fn records(&mut self, position: usize, skipped: usize) -> Vec<u64> {
+    pub(super) fn records(&mut self, position: usize, skipped: usize) -> Vec<u64> {
         if let Words::Raw(words) = &self.0[position].words {
             let records = words
                 .iter()
@@ -158,7 +164,7 @@ pub struct History {
     pub(super) segments: Mutex<Segments, { rank::HISTORY }>,
     is_closed: AtomicBool,
     /// Where the last search ended. A race on an array mostly goes on there.
-    last_found: AtomicUsize,
+    pub(super) last_found: AtomicUsize,
 }
 
 impl History {
@@ -171,13 +177,7 @@ impl History {
         visit: impl FnOnce(Found<'_>) -> R,
     ) -> Option<R> {
         let mut segments = self.segments.lock();
-        let start = (segments
-            .0
-            .partition_point(|it| it.first_timestamp < timestamp))
-        .saturating_sub(1);
-        let end = segments
-            .0
-            .partition_point(|it| it.first_timestamp <= timestamp);
+        let Range { start, end } = segments.spanning(timestamp);
         let last = self.last_found.load(Ordering::Relaxed);
         let likely = [last, last + 1]
             .into_iter()

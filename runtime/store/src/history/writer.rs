@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use racewarden_engine::Held;
+use racewarden_engine::causes::Operation;
 use racewarden_engine::time::Timestamp;
 
 use super::packed::Packer;
@@ -193,6 +194,17 @@ impl HistoryWriter {
         self.note(Record::LockDropped(index));
     }
 
+    #[inline(always)]
+    pub fn fenced(&self, operation: Operation) {
+        self.note(Record::Fence(operation));
+    }
+
+    /// A number that changes whenever something is logged.
+    #[inline(always)]
+    pub fn position(&self) -> usize {
+        self.next.get().addr()
+    }
+
     /// Comes before a signal handler, and leaves the next word to a hook that it may have interrupted.
     pub fn interrupted(&self) {
         self.note(Record::Size(0));
@@ -264,6 +276,18 @@ impl HistoryWriter {
     /// Logs any access. The thread is not ignoring accesses, as this opens the fast path too.
     #[inline(always)]
     pub fn append(&self, context: impl Context, site: Site, access: Access) {
+        self.append_operation(context, site, access, Operation::NONE);
+    }
+
+    /// Logs any access, which may be that of an atomic `operation`.
+    #[inline(always)]
+    pub fn append_operation(
+        &self,
+        context: impl Context,
+        site: Site,
+        access: Access,
+        operation: Operation,
+    ) {
         let Access {
             address,
             size,
@@ -278,6 +302,7 @@ impl HistoryWriter {
                 address,
                 size,
                 kind,
+                operation,
             },
         );
         if self.base.get() != 0
@@ -321,6 +346,7 @@ impl HistoryWriter {
                 address,
                 size: 0,
                 kind,
+                operation: Operation::NONE,
             },
         ];
         self.log_site(self.log_context(context), site, &words.map(Record::encode));

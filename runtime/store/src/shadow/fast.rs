@@ -291,6 +291,12 @@ impl Granule {
         self.marks().divert(access)
     }
 
+    /// Whether the thread's set already subsumes an access that the granule [`diverts`](Self::diverts).
+    #[inline(always)]
+    pub fn is_in_set(self, access: WideCell, local: &mut Local) -> bool {
+        (local.sets.find(self, access)).is_some_and(|set| set.holds(self, access))
+    }
+
     /// What stands against an access to bytes that no cell says were written: the allocation of
     /// their block if `clock` has not seen it, or its release.
     #[inline(always)]

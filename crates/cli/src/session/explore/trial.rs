@@ -187,6 +187,7 @@ fn failure(subject: &Subject, status: ExitStatus, token: Token) -> Finding {
         ..RawSchedule::default()
     };
     Resolver::new().resolve(&RawFinding {
+        clues: Default::default(),
         problem: Problem::Explored { problem, schedule },
         threads: Vec::new(),
         modules: Vec::new(),
