@@ -5,13 +5,13 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, bail};
-use clap::{Args as _, Parser};
+use clap::{Args as _, CommandFactory, Parser};
 use racewarden_toolchain::cargo::shims::Shim;
 use racewarden_toolchain::cargo::{Args, Project};
 use racewarden_toolchain::rust::TARGET;
 
 use crate::session::{Options, Session};
-use crate::{exit, launches};
+use crate::{commands, exit, launches};
 
 const EXAMPLES: &str = "\
 Arguments that are not listed go to Cargo.
@@ -79,7 +79,14 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
     }
     let (ours, mut args) = divide(line.split_off(line.len().min(2)));
     let has_options = !ours.is_empty();
-    let (subcommand, options, runs) = match Subcommand::parse_from([line, ours].concat()) {
+    line.extend(ours);
+    if let Some(command) = line
+        .get(1)
+        .and_then(|name| Subcommand::command().find_subcommand(name).cloned())
+    {
+        line = [&line[..1], &commands::with_settings(&command, &line[1..])?].concat();
+    }
+    let (subcommand, options, runs) = match Subcommand::parse_from(line) {
         Subcommand::Build(_) => return build(&["build"], &args),
         Subcommand::Run(Checked { options }) => (vec!["run"], options, true),
         Subcommand::Test(Checked { options }) => (vec!["test"], options, true),
@@ -174,8 +181,6 @@ fn without_running(project: &Project, subcommand: &[&str], args: &Args) -> Comma
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

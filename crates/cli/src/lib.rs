@@ -5,11 +5,12 @@ mod exit;
 mod memory;
 mod console;
 mod judging;
+mod settings;
 mod session;
 mod launches;
-mod cargo;
 mod traces;
 mod commands;
+mod cargo;
 
 use std::process::ExitCode;
 

@@ -188,3 +188,25 @@ fn a_run_that_checks_nothing_fails_with_the_cause() {
         .exits(2))
     .says("only builds");
 }
+
+#[test]
+fn checked_code_has_a_cfg_and_the_project_has_settings() {
+    let sandbox = sandbox_with("fixtures/rust/static_mut_race.rs");
+    sandbox.write(
+        "Cargo.toml",
+        "[package]\nname = 'app'\nedition = '2021'\n[workspace]\n",
+    );
+    sandbox
+        .sh("mkdir src && mv static_mut_race.rs src/main.rs")
+        .ok();
+    sandbox.write(
+        "src/main.rs",
+        &(sandbox.read("src/main.rs") + "const _: () = assert!(cfg!(racewarden));\n"),
+    );
+    sandbox.write("racewarden.toml", "fail-on = 'none'\n");
+    let outcome = sandbox
+        .sh("cd src; cargo racewarden run")
+        .ok()
+        .says("error[data-race]");
+    assert!(!outcome.stderr.contains("unexpected"), "{outcome}");
+}

@@ -18,6 +18,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use racewarden_toolchain::cc::Language;
 
+use crate::settings::{self, Settings};
+
 const EXAMPLES: &str = "\
 Examples:
   racewarden run app.c                                  Build one file and check it
@@ -66,6 +68,16 @@ enum Command {
     Completions(completions::Args),
 }
 
+/// A subcommand's `line`, with the project's settings. A mistake in those does not keep the help back.
+pub fn with_settings(command: &clap::Command, line: &[OsString]) -> Result<Vec<OsString>> {
+    let mut options = line.iter().take_while(|word| *word != "--");
+    if options.any(|word| word == "--help" || word == "-h") {
+        return Ok(line.into());
+    }
+    Settings::find(&Command::command())?
+        .map_or_else(|| Ok(line.into()), |it| it.apply(command, line))
+}
+
 /// Runs the subcommand that a whole command line names.
 pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
     // Everything after a compiler's name is the compiler's, `--help` and `--` included.
@@ -74,6 +86,14 @@ pub fn dispatch(mut line: Vec<OsString>) -> Result<ExitCode> {
         .is_some_and(|name| name == "cc" || name == "c++" || name == "rustc")
     {
         line.insert(2, "--".into());
+    }
+    let racewarden = Command::command();
+    let name = line
+        .get(1)
+        .and_then(|it| it.to_str())
+        .filter(|it| settings::COMMANDS.contains(it));
+    if let Some(command) = name.and_then(|name| racewarden.find_subcommand(name)) {
+        line = [&line[..1], &with_settings(command, &line[1..])?].concat();
     }
     match Command::parse_from(line) {
         Command::Cc(args) => cc::execute(Language::C, args.args),

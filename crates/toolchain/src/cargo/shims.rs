@@ -157,9 +157,9 @@ fn rustc(line: Vec<OsString>) -> Result<ExitStatus> {
     // A test may start a Cargo of its own, with another target folder.
     let is_ours = invocation.out_dir.as_deref().is_some_and(is_for_target);
     if !(is_ours && invocation.target.is_some() && invocation.is_for_checking()) {
-        command.args(args);
+        command.args(&args).args(rust::expect_checked(&args));
         if invocation.prints_cfg && invocation.target.is_some() {
-            command.args(rust::CRATE_SWITCHES);
+            command.args(rust::CRATE_SWITCHES).arg(rust::CHECKED);
         }
         return become_(command);
     }

@@ -103,6 +103,9 @@ pub fn gcc_code_generation(specs: &GccSpecs) -> Vec<OsString> {
     ]
 }
 
+/// Tells a program that it is being checked.
+const DEFINITION: &str = "-D__RACEWARDEN__=1";
+
 /// What gcc needs to compile a source file.
 pub fn gcc_instrumentation(specs: &GccSpecs) -> Vec<OsString> {
     let mut flags = gcc_code_generation(specs);
@@ -110,6 +113,7 @@ pub fn gcc_instrumentation(specs: &GccSpecs) -> Vec<OsString> {
     // The fortified headers call the builtins by name, which undoes the flags above. `-Wp` puts
     // this after the user's definition, whether that is `-D` or `-Wp,-D`.
     flags.push("-Wp,-U_FORTIFY_SOURCE".into());
+    flags.push(DEFINITION.into());
     flags.push(specs_flag(&specs.source));
     flags
 }
@@ -119,7 +123,7 @@ pub fn gcc_instrumentation(specs: &GccSpecs) -> Vec<OsString> {
 pub fn clang_for_any_processor() -> Vec<OsString> {
     let mut flags = clang_instrumentation();
     flags.extend(CLANG_NARROW_VECTORS.map(Into::into));
-    flags.push(CLANG_NO_LOOP_VECTORS.into());
+    flags.extend([CLANG_NO_LOOP_VECTORS, DEFINITION].map(Into::into));
     flags
 }
 
@@ -153,6 +157,8 @@ pub fn for_clang(invocation: &Invocation) -> Vec<OsString> {
         clang_instrumentation()
     };
     flags.extend(CLANG_NARROW_VECTORS.map(Into::into));
+    // The driver would warn of a definition for a file that has been preprocessed.
+    flags.extend(["-Xclang", DEFINITION].map(Into::into));
     if invocation.may_use_avx {
         flags.push(CLANG_NO_LOOP_VECTORS.into());
     } else if invocation.product != Product::Text {

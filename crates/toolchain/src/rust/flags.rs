@@ -21,6 +21,17 @@ pub const CRATE_SWITCHES: [&str; 2] = [
     "--cfg=rustix_use_libc",
 ];
 
+/// Tells a crate that it is being checked.
+pub const CHECKED: &str = "--cfg=racewarden";
+
+/// The flag by which rustc expects [`CHECKED`], unless it would turn on a check that `args` leave off.
+pub fn expect_checked(args: &[OsString]) -> Option<&'static str> {
+    let checks = |arg: &OsString| arg.as_encoded_bytes().starts_with(b"--check-cfg");
+    args.iter()
+        .any(checks)
+        .then_some("--check-cfg=cfg(racewarden)")
+}
+
 /// What rustc needs to compile `invocation` against the instrumented `sysroot`.
 pub fn instrumentation(invocation: &Invocation, sysroot: &Path) -> Vec<OsString> {
     let mut flags = vec!["--sysroot".into(), sysroot.into()];
@@ -34,6 +45,8 @@ pub fn instrumentation(invocation: &Invocation, sysroot: &Path) -> Vec<OsString>
         flags.extend(["-Cno-vectorize-loops", "-Cno-vectorize-slp"].map(Into::into));
     }
     flags.extend(CRATE_SWITCHES.map(Into::into));
+    flags.push(CHECKED.into());
+    flags.extend(expect_checked(&invocation.args).map(Into::into));
     flags.extend(NO_LINK_TIME_OPTIMISATION.map(Into::into));
     flags.extend(KEEP_DEBUG_INFO.map(Into::into));
     // `line-tables-only` would name an inlined function without its path.

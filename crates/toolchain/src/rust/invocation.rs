@@ -43,7 +43,7 @@ const OPTIONS_WITH_VALUE: [&str; 26] = [
 #[derive(Debug, Default)]
 pub struct Invocation {
     /// The arguments, less `--sysroot`, which may be given only once.
-    args: Vec<OsString>,
+    pub(super) args: Vec<OsString>,
     has_input: bool,
     /// It asks a question, which the compiler answers in place of compiling.
     is_query: bool,

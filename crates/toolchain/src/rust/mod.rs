@@ -18,7 +18,7 @@ use std::process::Command;
 
 use anyhow::Result;
 
-pub(crate) use flags::CRATE_SWITCHES;
+pub(crate) use flags::{CHECKED, CRATE_SWITCHES, expect_checked};
 pub use invocation::Invocation;
 pub use sysroot::instrumented_sysroot;
 pub use toolchain::Toolchain;
