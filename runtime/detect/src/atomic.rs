@@ -9,10 +9,11 @@ use racewarden_recording::{Event, Op};
 use racewarden_store::shadow::Granule;
 use racewarden_store::stacks::Site;
 use racewarden_store::sync::Locked;
+use racewarden_store::trace;
 
 use crate::access::{self, atomic_target};
 use crate::epoch::after_release;
-use crate::recent::Note;
+use crate::recent::Load;
 use crate::tables::Object;
 use crate::thread::Thread;
 use crate::{conflicts, objects, record, sync};
@@ -26,6 +27,18 @@ pub struct Atomic {
     pub size: usize,
     /// It is part of a lock's implementation.
     pub passes_lock: bool,
+}
+
+impl Atomic {
+    /// The steps of a lock's implementation explain no race.
+    #[inline(always)]
+    fn logged_as(self, operation: Operation) -> Operation {
+        if self.passes_lock {
+            Operation::NONE
+        } else {
+            operation
+        }
+    }
 }
 
 /// The orders of a read-modify-write.
@@ -50,7 +63,8 @@ pub fn load<T: Copy + Into<u128>>(
     Granule::existing(address).inspect(|granule| granule.prefetch());
     // A release makes its object before it stores, so this value needs none if there is none yet.
     let early = load();
-    let unlocked = match objects::find(address) {
+    let object = objects::find(address);
+    let unlocked = match object {
         None => Some(early),
         Some(object) => object
             .peek(address, &load)
@@ -66,23 +80,63 @@ pub fn load<T: Copy + Into<u128>>(
         let _object = step_of_load(thread, address, atomic.passes_lock, order);
         load()
     });
-    let note = match atomic.passes_lock {
-        true => Note::NONE,
-        false => (thread.caches.recent).load(address, Operation::load(order), value.into() as u64),
-    };
-    let granule = access::granule_of_atomic(thread, site, address, size);
-    access::atomic::<false>(thread, site, granule, address, size, note);
+    let (granule, operation) = (
+        access::granule_of_atomic(thread, site, address, size),
+        atomic.logged_as(Operation::load(order)),
+    );
+    let is_subsumed = access::atomic::<false>(thread, site, granule, address, size, operation);
+    // Which line has read a value matters only if something was released with it.
+    let line = object.map_or(0, |_| atomic.pc);
+    let load = (thread.caches.recent).load(address, operation, line, value.into() as u64);
+    if is_subsumed
+        && !atomic.passes_lock
+        && (load == Load::Differs || load == Load::Unknown && trace::is_on())
+    {
+        access::log_subsumed::<false>(thread, site, address, size, operation);
+    }
     conflicts::settle(thread, site, atomic_target(false, address, size));
     value
 }
 
-/// The note for any operation but a load. The steps of a lock's implementation explain no race.
+/// The access of any operation but a load.
 #[inline(always)]
-fn note(thread: &mut Thread, atomic: Atomic, operation: Operation) -> Note {
-    let position = thread.fast().history.position();
-    match atomic.passes_lock {
-        true => Note::NONE,
-        false => (thread.caches.recent).write(atomic.address, operation, position),
+fn access_of<const WRITE: bool>(
+    thread: &mut Thread,
+    atomic: Atomic,
+    granule: Option<Granule>,
+    operation: Operation,
+) {
+    #[inline(never)]
+    fn subsumed<const WRITE: bool>(
+        thread: &mut Thread,
+        site: Site,
+        address: usize,
+        size: usize,
+        operation: Operation,
+    ) {
+        let history = &thread.fast().history;
+        // It may have read a new value, and a recording is to show which write that came from.
+        if thread
+            .caches
+            .recent
+            .write(address, operation, history.position())
+            || trace::is_on()
+        {
+            access::log_subsumed::<WRITE>(thread, site, address, size, operation);
+            thread.caches.recent.position = history.position();
+        }
+    }
+    let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
+    if access::atomic::<WRITE>(
+        thread,
+        site,
+        granule,
+        address,
+        size,
+        atomic.logged_as(operation),
+    ) && !atomic.passes_lock
+    {
+        subsumed::<WRITE>(thread, site, address, size, operation);
     }
 }
 
@@ -128,8 +182,7 @@ pub fn store(thread: &mut Thread, atomic: Atomic, order: StoreOrder, store: impl
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     // Once the value is out, another thread may free the memory. So the access comes first.
     let granule = access::granule_of_atomic(thread, site, address, size);
-    let note = note(thread, atomic, Operation::store(order));
-    access::atomic::<true>(thread, site, granule, address, size, note);
+    access_of::<true>(thread, atomic, granule, Operation::store(order));
     let publishes = thread.state.clocks().publishes(order);
     let mut object = objects::lock_if(&mut thread.caches, address, publishes);
     if let Some(object) = &mut object {
@@ -203,8 +256,12 @@ fn modify_in(
         conflicts::settle(thread, site, atomic_target(false, address, size));
         return false;
     }
-    let note = note(thread, atomic, Operation::modify(orders.load, orders.store));
-    access::atomic::<true>(thread, site, granule, address, size, note);
+    access_of::<true>(
+        thread,
+        atomic,
+        granule,
+        Operation::modify(orders.load, orders.store),
+    );
     if let Some(mut object) = object {
         take_step(
             thread,
@@ -235,8 +292,7 @@ fn lock_to_modify(
 fn read_under_lock(thread: &mut Thread, atomic: Atomic, order: LoadOrder) {
     let (site, Atomic { address, size, .. }) = (Site::hook(atomic.pc), atomic);
     let granule = access::granule_of_atomic(thread, site, address, size);
-    let note = note(thread, atomic, Operation::load(order));
-    access::atomic::<false>(thread, site, granule, address, size, note);
+    access_of::<false>(thread, atomic, granule, Operation::load(order));
 }
 
 #[inline(always)]

@@ -4,13 +4,13 @@
 //! as a plain write. So a use that races with either, or with freeing its memory, is reported.
 
 use racewarden_engine::AtomicStep;
+use racewarden_engine::causes::Operation;
 use racewarden_engine::time::Epoch;
 use racewarden_store::map::mappable;
 use racewarden_store::stacks::Site;
 use racewarden_store::trace;
 
 use crate::epoch::after_release;
-use crate::recent::Note;
 use crate::tables::Object;
 use crate::thread::Thread;
 use crate::{access, conflicts, objects, record};
@@ -34,7 +34,7 @@ pub fn uses(thread: &mut Thread, site: Site, address: usize) {
 #[inline(never)]
 pub(crate) fn read_atomically(thread: &mut Thread, site: Site, address: usize, size: usize) {
     let granule = access::granule_of_atomic(thread, site, address, size);
-    access::atomic::<false>(thread, site, granule, address, size, Note::NONE);
+    access::atomic::<false>(thread, site, granule, address, size, Operation::NONE);
     conflicts::settle(thread, site, access::atomic_target(false, address, size));
 }
 

@@ -232,7 +232,9 @@ impl<W> Race<'_, W> {
             let weak = after.iter().copied().rfind(|index| !acquires(index));
             return weak.filter(|_| is_seen).map(|index| (end(index), true));
         }
-        let is_stale = last.rank == 0 && !last.operation.writes() && (self.has_changed)(last);
+        let is_write = |step: &Step<W>| step.address == last.address && step.operation.writes();
+        let has_written = steps[*after.last()?..].iter().any(is_write);
+        let is_stale = last.rank == 0 && !has_written && (self.has_changed)(last);
         if is_stale && self.count_writes(last.address) == 1 {
             return None;
         }

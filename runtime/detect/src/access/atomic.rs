@@ -1,19 +1,18 @@
 //! The access that an atomic operation makes, or the use of a lock.
 
-use racewarden_engine::AccessKind;
 use racewarden_engine::causes::Operation;
+use racewarden_engine::{AccessKind, ThreadState};
 use racewarden_store::history::Access;
 use racewarden_store::map::mappable;
 use racewarden_store::shadow::{GRANULE_BYTES, Granule, Mask, WideCell, mask_of};
-use racewarden_store::stacks::Site;
+use racewarden_store::stacks::{Site, StackId};
 use racewarden_store::trace;
 use racewarden_sys::arch::lanes::Vector;
 use racewarden_sys::with_simd;
 
 use super::general::{target, update};
 use crate::problem::Target;
-use crate::recent::Note;
-use crate::thread::{AccessContext, Thread};
+use crate::thread::{AccessContext, Fast, Thread};
 use crate::{ignore, record};
 
 /// The granule of an atomic operation, if it lies within one and only happens-before needs to know of it.
@@ -42,28 +41,23 @@ pub(crate) fn atomic_target(
 
 #[inline(always)]
 fn log<const WRITE: bool>(
-    thread: &mut Thread,
+    (fast, state): (&Fast, &ThreadState<StackId>),
     site: Site,
     address: usize,
     size: usize,
     operation: Operation,
 ) {
-    let (fast, kind) = (thread.fast(), AccessKind::new(WRITE, true));
-    let (context, access) = (
-        AccessContext(fast, &thread.state),
-        Access {
-            address,
-            size,
-            kind,
-        },
-    );
-    fast.history
-        .append_operation(context, site, access, operation);
-    thread.caches.recent.position = fast.history.position();
+    let access = Access {
+        address,
+        size,
+        kind: AccessKind::new(WRITE, true),
+    };
+    (fast.history).append_operation(AccessContext(fast, state), site, access, operation);
 }
 
-/// Checks and remembers the access of an atomic operation, whose object may be locked. So what it
+/// Checks and remembers the access of an atomic `operation`, whose object may be locked. So what it
 /// meets is left for [`settle`](crate::conflicts::settle). `granule` is its [`granule_of_atomic`].
+/// Tells whether the shadow subsumed it, in which case it has not been logged.
 #[inline(always)]
 pub(crate) fn atomic<const WRITE: bool>(
     thread: &mut Thread,
@@ -71,43 +65,74 @@ pub(crate) fn atomic<const WRITE: bool>(
     granule: Option<Granule>,
     address: usize,
     size: usize,
-    note: Note,
-) {
+    operation: Operation,
+) -> bool {
     let Some(granule) = granule else {
-        return analysed::<WRITE>(thread, site, address, size, note);
+        return analysed::<WRITE>(thread, site, address, size, operation);
     };
     let mask = mask_of(address, address + size);
     with_simd!(simd => {
-        let cell = WideCell::new(thread.state.epoch(), AccessKind::new(WRITE, true), mask);
-        let is_hit = granule.view(simd, cell).is_hit();
-        let is_in_set = !is_hit && granule.diverts(cell);
-        let is_subsumed = is_hit || is_in_set && granule.is_in_set(cell, &mut thread.caches.shadow);
-        if note.is_new || !is_subsumed {
-            log::<WRITE>(thread, site, address, size, note.operation);
+        let (fast, state) = (thread.fast(), &thread.state);
+        let cell = WideCell::new(state.epoch(), AccessKind::new(WRITE, true), mask);
+        if granule.view(simd, cell).is_hit() {
+            return true;
         }
-        if is_subsumed {
-            return;
+        if granule.diverts(cell) {
+            return in_set::<WRITE>(thread, site, granule, address, size, operation);
         }
-        if is_in_set {
-            return logged_in_set::<WRITE>(thread, granule, mask);
-        }
+        log::<WRITE>((fast, state), site, address, size, operation);
         // Logging may have taken long, so the cells are read again.
-        match granule.view(simd, cell).ordered_cells(thread.state.clock()) {
+        match granule.view(simd, cell).ordered_cells(state.clock()) {
             Some(cells) => cells.store(granule.shared()),
             None => logged::<WRITE>(thread, granule, mask),
         }
-    });
+        false
+    })
 }
 
 #[inline(never)]
-fn logged_in_set<const WRITE: bool>(thread: &mut Thread, granule: Granule, mask: Mask) {
+fn in_set<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    granule: Granule,
+    address: usize,
+    size: usize,
+    operation: Operation,
+) -> bool {
     with_simd!(simd => {
-        let (state, local) = (&thread.state, &mut thread.caches.shadow);
-        let cell = WideCell::new(state.epoch(), AccessKind::new(WRITE, true), mask);
-        if !granule.try_update_set(granule.view(simd, cell), cell, state.clock(), local, || true) {
-            logged::<WRITE>(thread, granule, mask);
+        let (fast, state, local) = (thread.fast(), &thread.state, &mut thread.caches.shadow);
+        let cell = WideCell::new(state.epoch(), AccessKind::new(WRITE, true), mask_of(address, address + size));
+        if granule.is_in_set(cell, local) {
+            return true;
         }
-    });
+        log::<WRITE>((fast, state), site, address, size, operation);
+        if !granule.try_update_set(granule.view(simd, cell), cell, state.clock(), local, || true) {
+            logged::<WRITE>(thread, granule, cell.mask());
+        }
+        false
+    })
+}
+
+/// Logs an operation that the shadow has subsumed, for the search for causes.
+#[inline(never)]
+pub(crate) fn log_subsumed<const WRITE: bool>(
+    thread: &mut Thread,
+    site: Site,
+    address: usize,
+    size: usize,
+    operation: Operation,
+) {
+    let bytes = mappable(address, size);
+    log::<WRITE>(
+        (thread.fast(), &thread.state),
+        site,
+        address,
+        bytes.len(),
+        operation,
+    );
+    if trace::is_on() {
+        record::access(thread, site, bytes, AccessKind::new(WRITE, true), operation);
+    }
 }
 
 #[inline(never)]
@@ -124,24 +149,20 @@ fn analysed<const WRITE: bool>(
     site: Site,
     address: usize,
     size: usize,
-    note: Note,
-) {
+    operation: Operation,
+) -> bool {
     if ignore::skips(thread, site) {
-        return;
+        return false;
     }
-    // A write may read a new value too, and a recording is to show which write that came from.
-    let is_new = note.is_new || note.operation.writes() && trace::is_on();
-    let bytes = mappable(address, size);
-    if is_new {
-        log::<WRITE>(thread, site, address, bytes.len(), note.operation);
-    }
-    if update::<WRITE, true>(thread, site, address, size, is_new) && trace::is_on() {
+    let is_new = update::<WRITE, true>(thread, site, address, size, operation);
+    if is_new && trace::is_on() {
         record::access(
             thread,
             site,
-            bytes,
+            mappable(address, size),
             AccessKind::new(WRITE, true),
-            note.operation,
+            operation,
         );
     }
+    !is_new
 }

@@ -134,7 +134,7 @@ pub fn check<const WRITE: bool>(
     if ignore::skips(thread, site) {
         return None;
     }
-    let is_new = update::<WRITE, false>(thread, site, address, size, false);
+    let is_new = update::<WRITE, false>(thread, site, address, size, causes::Operation::NONE);
     conflicts::gather(thread, Fate::Accessed);
     Some(Checked {
         site,
@@ -199,14 +199,14 @@ pub(super) fn update<const WRITE: bool, const ATOMIC: bool>(
     site: Site,
     address: usize,
     size: usize,
-    mut logged: bool,
+    operation: causes::Operation,
 ) -> bool {
     with_simd!(simd => {
         let (fast, state, kind) = (thread.fast(), &thread.state, AccessKind::new(WRITE, ATOMIC));
-        let bytes = mappable(address, size);
+        let (bytes, mut logged) = (mappable(address, size), false);
         let access = Access { address, size: bytes.len(), kind };
         let log = || if !std::mem::replace(&mut logged, true) {
-            fast.history.append(AccessContext(fast, state), site, access);
+            fast.history.append_operation(AccessContext(fast, state), site, access, operation);
         };
         shadow::update_range(simd, bytes, kind, state.clocks(), &mut thread.caches.shadow, log);
         logged

@@ -7,5 +7,5 @@ pub mod fast;
 mod general;
 mod atomic;
 
-pub(crate) use atomic::{atomic, atomic_target, granule_of_atomic};
+pub(crate) use atomic::{atomic, atomic_target, granule_of_atomic, log_subsumed};
 pub use general::{Checked, check, read, sized, write};

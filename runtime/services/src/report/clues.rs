@@ -133,7 +133,7 @@ pub(super) fn gather(
         .collect();
     let has_changed = |load: &Step<Option<&Origin>>| {
         let now = || os::peek(load.address, load.place?.found().access().size);
-        let loaded = thread.recent().value_loaded(load.address, load.operation);
+        let loaded = thread.recent().value_loaded(load.address);
         loaded.is_some_and(|loaded| now().is_some_and(|now| now != loaded))
     };
     let race = Race {
