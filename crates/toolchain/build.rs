@@ -4,8 +4,12 @@
 //! object. Only the hooks and the interceptors are global in it, so its `std` neither clashes with
 //! nor binds to a Rust program's. Its own calls of intercepted functions reach the real ones.
 
+#[path = "src/advice.rs"]
+mod advice;
 #[path = "build/sources.rs"]
 mod sources;
+#[path = "build/shared.rs"]
+mod shared;
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -16,6 +20,14 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
+
+const PRODUCTS: [&str; 5] = [
+    "libracewarden.a",
+    "libracewarden.so",
+    "exports.list",
+    "annotations.o",
+    "advice.o",
+];
 
 /// C++ exceptions unwind through interceptors, and a cancellation or a profiler from any instruction.
 const UNWINDING_FLAGS: [&str; 2] = [
@@ -58,7 +70,7 @@ fn main() -> Result<()> {
     isolate(&library, &out)?;
 
     let mut hasher = DefaultHasher::new();
-    for product in ["libracewarden.a", "exports.list", "annotations.o"] {
+    for product in PRODUCTS {
         fs::read(out.join(product))?.hash(&mut hasher);
     }
     println!(
@@ -166,15 +178,31 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
         .arg(&script)
         // Without link-time optimisation they are spread over the members of the library.
         .args(hooks.iter().map(|name| format!("--undefined={name}")))
+        .args(
+            (defined.iter().filter(|it| it.starts_with(shared::PREFIX)))
+                .map(|name| format!("--undefined={name}")),
+        )
         .args(intercepted.iter().map(|name| format!("--wrap={name}")))
         .arg(library)
         .arg("-o")
         .arg(&object))?;
-    // Interceptors are weak, so that a program may define its own `malloc` or `operator new`.
     run(Command::new("objcopy")
         .args(["--remove-section=.llvmbc", "--remove-section=.llvmcmd"])
         // This is how the runtime tells that a program has Rust code of its own.
         .arg("--remove-section=.comment")
+        .arg(&object))?;
+    let functions = shared::Functions {
+        hooks: (hooks.iter().copied())
+            .filter(|name| name.starts_with("__tsan_"))
+            .collect(),
+        intercepted: &intercepted,
+        defined: &defined,
+    };
+    shared::link(&object, &functions, out)?;
+
+    // Interceptors are weak, so that a program may define its own `malloc` or `operator new`.
+    run(Command::new("objcopy")
+        .arg(format!("--add-symbol={}=.rodata:0,global", advice::SYMBOL))
         .args(
             intercepted
                 .iter()
@@ -199,8 +227,18 @@ fn isolate(library: &Path, out: &Path) -> Result<()> {
     run(Command::new("ar").arg("rcsD").arg(&archive).arg(&object))?;
     fs::write(
         out.join("exports.list"),
-        format!("{{\n{};\n}};\n", exported.join(";\n")),
+        format!(
+            "{{\n{};\n\"{}\";\n}};\n",
+            exported.join(";\n"),
+            advice::SYMBOL
+        ),
     )?;
+    let (symbol, reference) = (advice::SYMBOL, advice::REFERENCE);
+    let text = format!(
+        ".section .data.rel.ro,\"aw\"\n.balign 8\n.globl {reference}\n.hidden {reference}\n\
+         .weak \"{symbol}\"\n{reference}: .quad \"{symbol}\"\n"
+    );
+    assemble("advice", &text, out)?;
     let has_effect = |name: &&str| {
         name.contains("Annotate") && defined.contains(&format!("__interceptor_{name}"))
     };
@@ -216,9 +254,15 @@ fn assemble_annotations<'a>(names: impl Iterator<Item = &'a str>, out: &Path) ->
         let code = format!(".cfi_startproc\njmp __interceptor_{name}@PLT\n.cfi_endproc");
         format!(".weak {name}\n.type {name},@function\n{name}:\n{code}\n")
     };
-    let text = names.map(entry).collect::<String>() + ".section .note.GNU-stack,\"\",@progbits\n";
-    fs::write(out.join("annotations.s"), text)?;
+    assemble("annotations", &names.map(entry).collect::<String>(), out)
+}
+
+/// Makes `NAME.o` of `text`.
+fn assemble(name: &str, text: &str, out: &Path) -> Result<()> {
+    let (source, object) = (format!("{name}.s"), format!("{name}.o"));
+    let stack = ".section .note.GNU-stack,\"\",@progbits\n";
+    fs::write(out.join(&source), [text, stack].concat())?;
     let mut assembler = Command::new("as");
-    assembler.args(["--64", "annotations.s", "-o", "annotations.o"]);
+    assembler.args(["--64", &source, "-o", &object]);
     run(assembler.current_dir(out)).map(drop)
 }

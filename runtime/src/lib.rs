@@ -26,3 +26,5 @@ mod options;
 mod ancestors;
 /// The start and the end of the process and of its threads.
 mod process;
+/// The start of the shared runtime.
+mod hosted;

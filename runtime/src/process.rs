@@ -13,7 +13,7 @@ use racewarden_sys::{arch, modules, os, real};
 use crate::fork::{before_fork, in_child, in_parent};
 use crate::{ancestors, libraries, options, sanitizer_api};
 
-type Strings = *const *const c_char;
+pub(crate) type Strings = *const *const c_char;
 
 /// Runs before the constructors of the program and of every library.
 #[used]
@@ -37,13 +37,48 @@ unsafe extern "C" {
 
 unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strings) {
     real::note_libraries();
+    register_handlers(at_exit, [before_fork, in_parent, in_child]);
+    let adopt = || {
+        lifecycle::adopt_main(arguments as usize);
+        signals::crash::install();
+    };
+    // SAFETY: the loader passes the environment; the C library does not have it yet.
+    unsafe { start_checking(environment, adopt) };
+    sanitizer_api::hooks::started();
+}
+
+/// Being first in both lists, these run after the program's exit handlers, and closest to a fork.
+pub(crate) fn register_handlers(
+    at_exit: extern "C" fn(*mut c_void),
+    [prepare, parent, child]: [extern "C" fn(); 3],
+) {
+    // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
+    unsafe {
+        __cxa_atexit(at_exit, null_mut(), null_mut());
+        __register_atfork(prepare, parent, child, null_mut());
+    }
+}
+
+/// `adopt` gives the calling thread its state, and takes over the signals.
+///
+/// # Safety
+///
+/// `environment` is null, or a list of C strings that ends in null.
+pub(crate) unsafe fn start_checking(environment: Strings, adopt: impl FnOnce()) {
     if let Some(avx2) = arch::lanes::Avx2::detect() {
         shadow::use_avx2(avx2);
     }
     modules::find_c_library();
     shadow::constants::declare(modules::read_only_pages());
-    // SAFETY: the loader passes the environment; the C library does not have it yet.
-    let own = |name: &str| unsafe { variable(environment, name) };
+    let own = |name: &str| {
+        // SAFETY: the caller's promise.
+        unsafe { entries(environment) }.find_map(|entry| {
+            entry
+                .to_bytes()
+                .strip_prefix(name.as_bytes())?
+                .strip_prefix(b"=")
+        })
+    };
     let mut inherited = ancestors::Variables::default();
     if own(journal::DIR_VARIABLE).is_none() {
         with_signals_blocked(|| inherited = ancestors::variables_of_run().unwrap_or_default());
@@ -53,20 +88,13 @@ unsafe extern "C" fn start(_count: c_int, arguments: Strings, environment: Strin
     refuse_second_detector();
     with_signals_blocked(|| options::load(variable));
     recorder::start(variable);
-    // Being first in both lists, these run after the program's exit handlers, and closest to a fork.
-    // SAFETY: the handlers take what they are given, and belong to no module that can be unloaded.
-    unsafe {
-        __cxa_atexit(at_exit, null_mut(), null_mut());
-        __register_atfork(before_fork, in_parent, in_child, null_mut());
-    }
-    lifecycle::adopt_main(arguments as usize, at_thread_exit);
+    lifecycle::watch_exits(at_thread_exit);
+    adopt();
     libraries::start();
-    signals::crash::install();
     explore::start(variable);
     if snapshot_signal().is_some() {
         entry::try_with(|_| signals::snapshot::install());
     }
-    sanitizer_api::hooks::started();
 }
 
 /// ThreadSanitizer's runtime would start itself beside this one, and the two would hang.
@@ -81,17 +109,13 @@ fn refuse_second_detector() {
 
 /// # Safety
 ///
-/// `environment` is a list of C strings that ends in null.
-unsafe fn variable<'a>(environment: Strings, name: &str) -> Option<&'a [u8]> {
+/// `environment` is null, or a list of C strings that ends in null.
+pub(crate) unsafe fn entries<'a>(environment: Strings) -> impl Iterator<Item = &'a CStr> {
     // SAFETY: the caller's promise, and the walk stops at the null.
-    let entries = (0..).map(|index| unsafe { *environment.add(index) });
-    entries
-        .take_while(|entry| !entry.is_null())
-        .find_map(|entry| {
-            // SAFETY: the caller's promise.
-            let entry = unsafe { CStr::from_ptr(entry) }.to_bytes();
-            entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")
-        })
+    (0..).map_while(move |index| unsafe {
+        let entry = *environment.as_ref().map(|_| environment.add(index))?;
+        (!entry.is_null()).then(|| CStr::from_ptr(entry))
+    })
 }
 
 /// The destructor of the runtime's thread-specific key. It waits for the last of its `rounds`, so that
@@ -108,7 +132,7 @@ unsafe extern "C" fn at_thread_exit(rounds: *mut c_void) {
     }
 }
 
-extern "C" fn at_exit(_: *mut c_void) {
+pub(crate) extern "C" fn at_exit(_: *mut c_void) {
     entry::try_with(lifecycle::check_regions);
     entry::try_with(|_| lifecycle::report_leaks());
     ending::await_other_threads();

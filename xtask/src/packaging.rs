@@ -218,6 +218,9 @@ impl Site {
         self.expect("racewarden-cc -g racy.c; ./a.out", 66, "racy.c:")?;
         let clean = "racewarden-c++ -std=c++20 clean.cpp; racewarden run -- ./a.out";
         self.expect(clean, 0, "no findings in 1 process")?;
+        let hosted = "racewarden-cc -g -shared -fPIC racy.c -o libracy.so; cc ./libracy.so -o host
+            racewarden run -- ./host";
+        self.expect(hosted, 66, race)?;
         let cargo = "cargo new --quiet --vcs none --edition 2021 app; cp racy.rs app/src/main.rs
             cd app; cargo racewarden run";
         self.expect(cargo, 66, race)
@@ -245,7 +248,7 @@ impl Site {
                 "CC={cc} CXX={cxx} cmake -B {package} -DCMAKE_PREFIX_PATH=\"$PREFIX\" \
                     -DCMAKE_BUILD_TYPE=RelWithDebInfo
                 cmake --build {package}
-                cd {package}; ! ctest --output-on-failure"
+                cd {package}; ! RACEWARDEN_CACHE_DIR=run-cache ctest --output-on-failure"
             );
             self.expect(&cmake, 0, "by thread `counting")?;
         }

@@ -34,6 +34,21 @@ pub fn with_folder<T>(fill: impl Fn(&Path) -> io::Result<T>) -> Result<T> {
         })
 }
 
+/// A folder in the temporary one that every user can read, and only this one can change.
+pub(crate) fn public_folder() -> io::Result<PathBuf> {
+    let user = rustix::process::geteuid().as_raw();
+    let folder = std::env::temp_dir().join(format!("racewarden-public-{user}"));
+    make_private(&folder, user)?;
+    open_to_all(&folder)?;
+    std::path::absolute(folder)
+}
+
+/// Makes `folder` if it is missing, and lets every user read it.
+pub(crate) fn open_to_all(folder: &Path) -> io::Result<()> {
+    fs::create_dir_all(folder)?;
+    fs::set_permissions(folder, Permissions::from_mode(0o755))
+}
+
 /// The folder that the XDG base directory rules give. They say to ignore relative paths.
 fn user_folder(cache_home: Option<OsString>, home: Option<OsString>) -> Option<PathBuf> {
     let absolute = |value: Option<OsString>| value.map(PathBuf::from).filter(|p| p.is_absolute());

@@ -2,15 +2,16 @@
 //! nothing but executables, and unpack it for the linker.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::cache;
+use crate::{advice, cache};
 
 const ARCHIVE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libracewarden.a"));
-const EXPORTS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/exports.list"));
+const EXPORTS: &str = include_str!(concat!(env!("OUT_DIR"), "/exports.list"));
 const ANNOTATIONS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/annotations.o"));
+const ADVICE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/advice.o"));
 
 /// A hash of the runtime's files, in hexadecimal.
 pub const HASH: &str = env!("RACEWARDEN_RUNTIME_HASH");
@@ -33,7 +34,7 @@ impl Runtime {
             let folder = cache.join(format!("runtime-{HASH}"));
             Ok(Self {
                 archive: cache::ensure_file(&folder, "libracewarden.a", ARCHIVE)?,
-                exports: cache::ensure_file(&folder, "exports.list", EXPORTS)?,
+                exports: cache::ensure_file(&folder, "exports.list", EXPORTS.as_bytes())?,
                 annotations: cache::ensure_file(&folder, "annotations.o", ANNOTATIONS)?,
             })
         })
@@ -55,6 +56,21 @@ impl Runtime {
     pub(crate) fn leading_link_args(&self) -> Vec<OsString> {
         for_linker(self.annotations.clone().into())
     }
+}
+
+/// The names that the runtime exports.
+pub(crate) fn exports() -> impl Iterator<Item = &'static str> {
+    EXPORTS.lines().filter_map(|line| line.strip_suffix(';'))
+}
+
+/// The arguments that give a shared library its weak reference to [`advice::SYMBOL`].
+pub(crate) fn library_link_args() -> Result<Vec<OsString>> {
+    let unpack = |cache: &Path| {
+        cache::ensure_file(&cache.join(format!("runtime-{HASH}")), "advice.o", ADVICE)
+    };
+    let mut args = vec![format!("-Wl,-u,{}", advice::REFERENCE).into()];
+    args.extend(for_linker(cache::with_folder(unpack)?.into()));
+    Ok(args)
 }
 
 /// As a plain input, a file would be compiled if the user has given `-x LANGUAGE`.

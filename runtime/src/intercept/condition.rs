@@ -31,7 +31,10 @@ impl Call {
     ) -> c_int {
         let address = condition as usize;
         // SAFETY: the caller's promise.
-        let checks_owner = unsafe { Kind::Mutex.checks_owner(mutex) };
+        let checks_owner = unsafe {
+            self.adopts_hold(mutex);
+            Kind::Mutex.checks_owner(mutex)
+        };
         if self.with_thread(|thread, site| {
             conditions::starts_waiting(thread, site, address, mutex as usize, checks_owner)
         }) != Some(true)

@@ -38,9 +38,10 @@ static DECREMENT: Real = Real::new("__cxa_decrement_exception_refcount\0");
 static END_CATCH: Real = Real::new("__cxa_end_catch\0");
 
 impl Call {
-    /// The function of the libraries that the program started with, or else of those that the
-    /// caller needs: a C program may load a C++ library that nothing else can see.
-    pub(super) fn function(self, real: &Real) -> Function {
+    /// The functions of the libraries that the program started with, if those have the first. Otherwise
+    /// they are of the libraries that the caller needs: a C program may load a C++ library that nothing
+    /// else can see.
+    fn functions<const N: usize>(self, reals: [&Real; N]) -> [Option<Function>; N] {
         // SAFETY: the caller's module is loaded, and the names are C strings.
         let local = || unsafe {
             let mut module = MaybeUninit::uninit();
@@ -49,13 +50,23 @@ impl Call {
             }
             let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD;
             let scope = NonNull::new(libc::dlopen(module.assume_init().dli_fname, flags))?;
-            let function = NonNull::new(libc::dlsym(scope.as_ptr(), real.name().as_ptr()));
+            let found = reals.map(|it| libc::dlsym(scope.as_ptr(), it.name().as_ptr()) as usize);
             libc::dlclose(scope.as_ptr());
-            function.map(|function| function.as_ptr() as usize)
+            Some(found)
         };
-        let local = (!real.exists()).then(|| os::keeping_errno(local));
+        let addresses = match reals[0].exists() {
+            true => reals.map(|real| if real.exists() { real.address() } else { 0 }),
+            false => os::keeping_errno(local).unwrap_or([0; N]),
+        };
+        // SAFETY: each is null, or the address of one of the functions above.
+        addresses.map(|address| unsafe { std::mem::transmute::<usize, Option<Function>>(address) })
+    }
+
+    /// One such function, which must exist.
+    pub(super) fn function(self, real: &Real) -> Function {
         // SAFETY: it is the address of one of the functions above.
-        unsafe { std::mem::transmute(local.flatten().unwrap_or_else(|| real.address())) }
+        let anywhere = || unsafe { std::mem::transmute::<usize, Function>(real.address()) };
+        self.functions([real])[0].unwrap_or_else(anywhere)
     }
 
     /// Lowers the count itself unless it is the last owner, so that the last one has seen them all.
@@ -104,21 +115,18 @@ intercept! { call, real;
     fn __cxa_end_catch() {
         let mut exception = 0;
         // Each has `std::current_exception`, so that cannot say which is in use if both are loaded.
-        let library = match (RELEASE.exists(), DECREMENT.exists()) {
-            (true, false) => Some(Library::Gnu),
-            (false, true) => Some(Library::Llvm),
-            _ => None,
+        let (library, end, current) = match call.functions([&END_CATCH, &CURRENT_EXCEPTION, &RELEASE, &DECREMENT]) {
+            [Some(end), Some(current), Some(_), None] => (Library::Gnu, end, current),
+            [Some(end), Some(current), None, Some(_)] => (Library::Llvm, end, current),
+            _ => return call.function(&END_CATCH)(std::ptr::null_mut()),
         };
-        let Some(library) = library.filter(|_| CURRENT_EXCEPTION.exists()) else {
-            return call.function(&END_CATCH)(std::ptr::null_mut());
-        };
-        call.function(&CURRENT_EXCEPTION)(&mut exception);
+        current(&mut exception);
         if let Some(header) = library.count_of(exception)
             && AtomicI32::from_ptr(header as *mut i32).load(Ordering::Acquire) > 2
         {
             call.with_thread(|thread, _| sync::release(thread, header));
         }
-        call.function(&END_CATCH)(std::ptr::null_mut());
+        end(std::ptr::null_mut());
         call.releases(library, &mut exception);
     }
 }

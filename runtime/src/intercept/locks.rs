@@ -11,7 +11,10 @@ use racewarden_engine::{LockKind, LockRequest};
 use racewarden_services::blocking::blocked_on;
 use racewarden_services::explore::{self, Limit, Wanted};
 use racewarden_services::report;
+use racewarden_services::state::Thread;
 use racewarden_services::wait::Wait;
+use racewarden_sys::arch::tls;
+use racewarden_sys::host;
 
 use super::Call;
 
@@ -30,6 +33,7 @@ pub(super) enum Kind {
 /// The fields that glibc's static initialisers set, and which therefore cannot move.
 impl Kind {
     const MUTEX_KIND_OFFSET: usize = 16;
+    const MUTEX_OWNER_OFFSET: usize = 8;
     const RWLOCK_FLAGS_OFFSET: usize = 48;
     const TYPE_BITS: c_int = 3;
     const DESTROYED: c_int = -1;
@@ -67,6 +71,20 @@ impl Kind {
             && settings != Self::DESTROYED
             && (checked_types.contains(&(settings & Self::TYPE_BITS))
                 || settings & (Self::ROBUST | Self::PRIORITY_INHERITING) != 0)
+    }
+
+    /// Whether the calling thread may have taken this lock while the shared runtime was asleep.
+    ///
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
+    unsafe fn may_be_held_unseen(self, lock: Lock) -> bool {
+        // SAFETY: the field lies within the mutex.
+        let owner =
+            || unsafe { AtomicI32::from_ptr(lock.byte_add(Self::MUTEX_OWNER_OFFSET).cast()) };
+        host::is_hosted()
+            && self == Self::Mutex
+            && owner().load(Ordering::Relaxed) == tls::kernel_id::get() as c_int
     }
 
     #[inline(always)]
@@ -139,6 +157,23 @@ impl Call {
             }
         }
         status
+    }
+
+    /// Takes note of a mutex that the thread has, if it got it while the shared runtime was asleep.
+    ///
+    /// # Safety
+    ///
+    /// `mutex` is a mutex.
+    pub(super) unsafe fn adopts_hold(self, mutex: Lock) {
+        let is_unseen = |thread: &mut Thread, _| {
+            // SAFETY: the caller's promise.
+            let is_held = unsafe { Kind::Mutex.may_be_held_unseen(mutex) };
+            is_held && locks::index_of(thread, mutex as usize).is_none()
+        };
+        if host::is_hosted() && self.with_thread(is_unseen) == Some(true) {
+            // SAFETY: the caller's promise.
+            unsafe { self.locked(mutex, Kind::Mutex, false, 0) };
+        }
     }
 
     /// Waits for a lock with `take`, which is given the time limit. `busy` tells which standard's
@@ -251,7 +286,8 @@ macro_rules! keepers {
 
             fn $unlock(lock: Lock) -> c_int {
                 explore::write_point();
-                call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, || Kind::$kind.checks_owner(lock)));
+                let fails = || Kind::$kind.checks_owner(lock) && !Kind::$kind.may_be_held_unseen(lock);
+                call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, fails));
                 let status = real(lock);
                 explore::unlocked(lock as usize);
                 status

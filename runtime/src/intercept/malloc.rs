@@ -7,7 +7,7 @@ use racewarden_detect::heap::Fresh;
 use racewarden_services::{heap, heap_hooks};
 use racewarden_store::blocks::{ALIGN, Block};
 use racewarden_sys::arch::PAGE_BYTES;
-use racewarden_sys::os;
+use racewarden_sys::{host, os};
 
 use super::Call;
 
@@ -57,7 +57,28 @@ impl Call {
             Some(block) if heap_hooks::is_attended() => heap_hooks::free(self.site, block),
             Some(block) => heap::free(self.site, block),
             // SAFETY: the caller's promise.
-            None => unsafe { libc::free(pointer) },
+            None => unsafe { self.frees_foreign(pointer) },
+        }
+    }
+
+    /// A host's blocks from before the runtime woke have no records, so freeing one is only a write.
+    ///
+    /// # Safety
+    ///
+    /// As for `free`.
+    #[cold]
+    unsafe fn frees_foreign(self, pointer: Pointer) {
+        /// A write takes shadow memory, even for the part of a block that was never used.
+        const MOST_CHECKED_BYTES: usize = 1 << 20;
+        // SAFETY: the caller's promise.
+        unsafe {
+            if host::is_hosted() {
+                self.writes(
+                    pointer,
+                    libc::malloc_usable_size(pointer).min(MOST_CHECKED_BYTES),
+                );
+            }
+            libc::free(pointer);
         }
     }
 
@@ -70,9 +91,14 @@ impl Call {
         if old.is_null() {
             return self.allocates(size);
         }
-        let Some(block) = heap::block_starting_at(old as usize) else {
-            // SAFETY: the caller's promise.
-            return unsafe { libc::realloc(old, size) };
+        // SAFETY: the caller's promise.
+        let old_size = unsafe {
+            match heap::block_starting_at(old as usize) {
+                Some(block) => block.size(),
+                // glibc would hand out memory again that a host has freed, with its past.
+                None if host::is_hosted() => libc::malloc_usable_size(old),
+                None => return libc::realloc(old, size),
+            }
         };
         let new = if size == 0 {
             null_mut()
@@ -81,7 +107,7 @@ impl Call {
         };
         if !new.is_null() {
             // SAFETY: both blocks are this long. A block that was freed already may be the new one.
-            unsafe { libc::memmove(new, old, size.min(block.size())) };
+            unsafe { libc::memmove(new, old, size.min(old_size)) };
         }
         if size == 0 || !new.is_null() {
             // SAFETY: the caller's promise.

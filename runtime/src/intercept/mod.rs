@@ -101,6 +101,7 @@ macro_rules! intercept_before {
 mod table;
 
 mod aio;
+pub(crate) mod asleep;
 mod atomic_wait;
 mod callbacks;
 mod children;

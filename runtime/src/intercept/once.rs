@@ -81,7 +81,8 @@ extern "C" fn attempt_once() {
     end();
 }
 
-// The states of a static's guard. The compiler's own test is whether the first byte is zero.
+// The states of a static's guard. The compiler's own test is whether the first byte is zero. They are
+// libstdc++'s too, whose own functions a plain library in a host still calls.
 const UNTRIED: u32 = 0;
 const DONE: u32 = 1;
 const RUNNING: u32 = 1 << 8;
@@ -109,7 +110,7 @@ impl Call {
                         || {
                             let is_awaited = || guard.load(Ordering::Relaxed) == AWAITED;
                             explore::await_notice(guard.as_ptr() as usize, is_awaited);
-                            lock::sleep_while(guard, AWAITED);
+                            lock::sleep_publicly_while(guard, AWAITED);
                             0
                         },
                     );
@@ -124,7 +125,7 @@ impl Call {
         explore::write_point();
         self.with_thread(|thread, _| sync::release(thread, guard.as_ptr() as usize));
         if guard.swap(state, Ordering::Release) == AWAITED {
-            lock::wake(guard, i32::MAX);
+            lock::wake_publicly(guard);
             explore::notify(guard.as_ptr() as usize, usize::MAX);
         }
     }

@@ -52,7 +52,7 @@ impl Effects {
     }
 
     /// The kernel writes every entry's `revents`, and reads the rest.
-    unsafe fn polled(self, entries: *const pollfd, count: nfds_t) {
+    pub(super) unsafe fn polled(self, entries: *const pollfd, count: nfds_t) {
         // SAFETY: see `Effects`.
         let entries = (0..amount(count)).map(|index| unsafe { &*entries.add(index) });
         for entry in entries.clone().filter(|it| it.revents & !WRITABLE != 0) {
@@ -65,7 +65,12 @@ impl Effects {
         }
     }
 
-    unsafe fn selected(self, count: c_int, sets @ [readable, ..]: [Set; 3], ready: c_int) {
+    pub(super) unsafe fn selected(
+        self,
+        count: c_int,
+        sets @ [readable, ..]: [Set; 3],
+        ready: c_int,
+    ) {
         const BITS: usize = c_ulong::BITS as usize;
         // The kernel leaves out the numbers that the process has never had, so a set can be shorter
         // than `count` says.
@@ -104,7 +109,7 @@ impl Effects {
         });
     }
 
-    unsafe fn got_events(self, set: c_int, events: *const epoll_event, count: c_int) {
+    pub(super) unsafe fn got_events(self, set: c_int, events: *const epoll_event, count: c_int) {
         // SAFETY: see `Effects`.
         let events = unsafe { std::slice::from_raw_parts(events, amount(count)) };
         self.0.with_thread(|thread, _| {

@@ -39,7 +39,7 @@ impl Call {
 
     /// Passes on the status of a wait. A semaphore is one counter that is only ever modified, so
     /// each post heads a release sequence that every later wait reads from.
-    fn waited(self, semaphore: Object, status: c_int) -> c_int {
+    pub(super) fn waited(self, semaphore: Object, status: c_int) -> c_int {
         if status == 0 {
             self.with_thread(|thread, site| {
                 sync::acquire(thread, semaphore as usize);

@@ -9,7 +9,7 @@ use racewarden_services::explore::{self, Limit, Newcomer};
 use racewarden_services::threads::{Launch, THREADS};
 use racewarden_services::wait::Wait;
 use racewarden_services::{entry, lifecycle};
-use racewarden_sys::modules;
+use racewarden_sys::{host, modules};
 
 use super::Call;
 use super::locks::Deadline;
@@ -130,6 +130,8 @@ impl Call {
         if let (0, Some(number)) = (status, number) {
             // SAFETY: the join has succeeded.
             self.with_thread(|joiner, _| unsafe { lifecycle::joined(joiner, number) });
+        } else if status == 0 && host::is_hosted() {
+            self.with_thread(|joiner, _| lifecycle::host::joined(joiner, handle));
         }
         status
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::host;
 use crate::modules::{Loaded, for_each};
 
 pub struct Module {
@@ -25,8 +26,8 @@ pub fn module_at(pc: usize) -> Option<Module> {
                 path: loaded.name.to_string_lossy().into_owned(),
                 soname: loaded.soname().into(),
                 extent: loaded.extent(),
-                // Every instrumented file has a constructor that calls this.
-                is_instrumented: loaded.name.is_empty() || loaded.mentions("__tsan_init"),
+                is_instrumented: loaded.name.is_empty() && !host::is_hosted()
+                    || loaded.calls_hooks(),
                 runs_openmp: loaded.mentions("GOMP_parallel_end"),
                 has_openmp_tool: loaded.mentions("ompt_start_tool"),
             });

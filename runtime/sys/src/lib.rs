@@ -16,6 +16,9 @@ pub mod os;
 /// Ending a process that cannot be checked.
 pub mod fatal;
 
+/// The state of the shared runtime.
+pub mod host;
+
 /// Finding the functions that interceptors stand in for.
 pub mod real;
 

@@ -82,6 +82,16 @@ pub fn wake(word: &AtomicU32, count: i32) {
     let _ = futex::wake(word, futex::Flags::PRIVATE, count as u32);
 }
 
+/// [`sleep_while`] on a word that the C++ library may wake. Its futexes are not private ones.
+pub fn sleep_publicly_while(word: &AtomicU32, value: u32) {
+    let _ = futex::wait(word, futex::Flags::empty(), value, None);
+}
+
+/// Wakes all who sleep in that way.
+pub fn wake_publicly(word: &AtomicU32) {
+    let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+}
+
 /// A lock that is held across `fork`, so that the child finds what it guards whole.
 pub trait ForkLock: Sync {
     fn rank(&self) -> Rank;

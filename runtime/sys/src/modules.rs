@@ -124,7 +124,7 @@ pub(crate) fn starts() -> Vec<usize> {
     starts
 }
 
-/// Whether `pc` lies in the executable, and so in one module with the runtime.
+/// Whether `pc` lies in one module with the runtime. That is the executable, except in a host.
 pub fn is_in_executable(pc: usize) -> bool {
     let own = is_in_executable as *const () as usize;
     extent_at(own).is_some_and(|(extent, _)| extent.contains(&pc))

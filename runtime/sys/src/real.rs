@@ -6,11 +6,13 @@
 //!
 //! Nothing here uses a library function, or compiles to one: that may be the one that is wanted.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::null_mut;
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize, Ordering};
 
 use libc::Elf64_Sym;
+
+use crate::{host, os};
 
 /// A library's function.
 #[repr(C)]
@@ -56,7 +58,8 @@ impl Real {
     #[cold]
     #[inline(never)]
     pub extern "C" fn bind(&self) -> usize {
-        self.look_up().unwrap_or_else(|| {
+        let found = self.look_up().or_else(|| for_host(self.name));
+        found.unwrap_or_else(|| {
             crate::fatal::fatal(&format!(
                 "the program calls {:?}, which none of the libraries that it started with has",
                 self.name
@@ -69,14 +72,62 @@ impl Real {
         if self.is_missing.load(Ordering::Relaxed) {
             return None;
         }
-        let found = libraries().find_map(|library| Symbols::of(library)?.find(self.name));
-        let found = found.or_else(|| stand_in(self.name));
+        // A call of such a library's interceptor would start it, before this runtime has withdrawn.
+        let usable = libraries().filter(|library| !host::is_barred() || !library.is_rival());
+        let found = find_in(usable, self.name).or_else(|| stand_in(self.name));
         match found {
             Some(address) => self.address.store(address, Ordering::Relaxed),
             None => self.is_missing.store(true, Ordering::Relaxed),
         }
         found
     }
+}
+
+/// The first definition of `name` that is not a shared runtime's.
+fn find_in(libraries: impl Iterator<Item = &'static Library>, name: &CStr) -> Option<usize> {
+    libraries.filter_map(Symbols::of).find_map(|symbols| {
+        let address = symbols.find(name)?;
+        symbols.runtime_state().is_none().then_some(address)
+    })
+}
+
+/// What the shared runtime calls if the first libraries do not have `name`. Its export hides a library
+/// that came later, which may be unloaded again, so the answer is not kept. It also makes a program
+/// that probes for the function believe that there is one.
+fn for_host(name: &CStr) -> Option<usize> {
+    extern "C" fn nothing() -> usize {
+        0
+    }
+
+    extern "C" fn unsupported() -> isize {
+        os::set_errno(libc::ENOSYS);
+        -1
+    }
+
+    type Search<'a> = (&'a CStr, Option<usize>);
+
+    /// The loader's list is locked while this runs.
+    unsafe extern "C" fn search(_: *mut libc::dl_phdr_info, _: usize, data: *mut c_void) -> c_int {
+        // SAFETY: this is the pair that is passed below.
+        let (name, found) = unsafe { &mut *data.cast::<Search<'_>>() };
+        let later = std::iter::successors(bounds().1.next(), |library| library.next());
+        *found = find_in(later, name);
+        1
+    }
+
+    own_library()?;
+    let mut data: Search<'_> = (name, None);
+    // SAFETY: `search` gets the type of data that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(search), (&raw mut data).cast()) };
+    // The sanitizers' functions have a capital or one of these prefixes, and may do nothing.
+    let prefixes: [&[u8]; 3] = [b"__tsan_", b"__sanitizer_", b"ompt_"];
+    // SAFETY: the name is a C string.
+    let is_optional = (prefixes.iter()).any(|it| unsafe { starts_with(name.as_ptr(), it) })
+        || name.to_bytes().first().is_some_and(u8::is_ascii_uppercase);
+    data.1.or(Some(match is_optional {
+        true => nothing as *const () as usize,
+        false => unsupported as *const () as usize,
+    }))
 }
 
 /// Before glibc 2.33, `stat` and its relatives were linked into each program, where an interceptor now
@@ -136,6 +187,11 @@ impl Library {
         unsafe { self.next.load(Ordering::Relaxed).as_ref() }
     }
 
+    fn is_rival(&'static self) -> bool {
+        let defines = |name| find_in(std::iter::once(self), name).is_some();
+        defines(c"__asan_init") || defines(c"__tsan_init")
+    }
+
     /// The kernel's own library has functions with glibc's names that do not set `errno`.
     fn is_vdso(&self) -> bool {
         // SAFETY: the name is a C string.
@@ -143,22 +199,86 @@ impl Library {
     }
 }
 
-/// Comes before the program can load another library, and so unload one during a lookup.
-pub fn note_libraries() {
-    let _ = libraries();
+/// glibc's loader. The shared runtime may have been preloaded by another, and has null for it then.
+fn glibc_loader() -> Option<&'static Loader> {
+    // SAFETY: it is null, or the loader's own.
+    unsafe { std::hint::black_box(&raw const _r_debug).as_ref() }
 }
 
-/// The libraries that the program started with, in the order in which the loader searches them.
-fn libraries() -> impl Iterator<Item = &'static Library> {
-    static LAST: AtomicPtr<Library> = AtomicPtr::new(null_mut());
-    let mut last = LAST.load(Ordering::Relaxed).cast_const();
-    if last.is_null() {
-        let all = std::iter::successors(Some(_r_debug.executable), |library| library.next());
-        last = all.last().unwrap_or(_r_debug.executable);
-        LAST.store(last.cast_mut(), Ordering::Relaxed);
+pub fn has_glibc() -> bool {
+    glibc_loader().is_some()
+}
+
+fn executable() -> &'static Library {
+    let musl_loader = || {
+        let place: *const &'static Loader;
+        // SAFETY: musl keeps the address of its own list in this variable.
+        unsafe {
+            std::arch::asm!(
+                ".weak _dl_debug_addr",
+                "mov {}, [rip + _dl_debug_addr@GOTPCREL]",
+                out(reg) place,
+                options(nostack, preserves_flags, nomem, pure),
+            );
+            *place
+        }
+    };
+    glibc_loader().unwrap_or_else(musl_loader).executable
+}
+
+/// Comes before the program can load another library, and so unload one during a lookup. Keeps any
+/// other runtime among the libraries from waking.
+pub fn note_libraries() {
+    for state in libraries().filter_map(|library| Symbols::of(library)?.runtime_state()) {
+        state.store(host::BARRED, Ordering::Relaxed);
     }
+}
+
+/// The module that has the runtime, and the last of the libraries that the program started with.
+fn bounds() -> (&'static Library, &'static Library) {
+    static OWN: AtomicPtr<Library> = AtomicPtr::new(null_mut());
+    static LAST: AtomicPtr<Library> = AtomicPtr::new(null_mut());
+    if LAST.load(Ordering::Acquire).is_null() {
+        let all = || std::iter::successors(Some(executable()), |library| library.next());
+        let is_own = |library: &&'static Library| {
+            let state = Symbols::of(library).and_then(|symbols| symbols.runtime_state());
+            state.is_some_and(|state| std::ptr::eq(state, &host::STATE))
+        };
+        let pointer = |it: Option<_>| std::ptr::from_ref(it.unwrap_or(executable())).cast_mut();
+        OWN.store(pointer(all().find(is_own)), Ordering::Relaxed);
+        LAST.store(pointer(all().last()), Ordering::Release);
+    }
+    // SAFETY: both have been set, and neither is ever unloaded.
+    unsafe {
+        (
+            &*OWN.load(Ordering::Relaxed),
+            &*LAST.load(Ordering::Relaxed),
+        )
+    }
+}
+
+/// The libraries that the program started with and that the loader searches after the runtime, in order.
+fn libraries() -> impl Iterator<Item = &'static Library> {
+    let (own, last) = bounds();
     let next = move |library: &&Library| (!std::ptr::eq(*library, last)).then(|| library.next())?;
-    std::iter::successors(next(&_r_debug.executable), next).filter(|library| !library.is_vdso())
+    std::iter::successors(next(&own), next).filter(|library| !library.is_vdso())
+}
+
+/// The loader's name for the shared runtime, if this is that.
+pub fn own_library() -> Option<&'static CStr> {
+    let own = bounds().0;
+    // SAFETY: the name is a C string.
+    (!std::ptr::eq(own, executable())).then(|| unsafe { CStr::from_ptr(own.name) })
+}
+
+/// Whether the program started with AddressSanitizer's or ThreadSanitizer's shared runtime.
+pub fn has_rival() -> bool {
+    libraries().any(Library::is_rival)
+}
+
+/// Whether the executable exports a definition of `name`.
+pub fn is_in_executable(name: &CStr) -> bool {
+    find_in(std::iter::once(executable()), name).is_some()
 }
 
 /// # Safety
@@ -231,6 +351,12 @@ impl Symbols {
             table: library.table(DT_SYMTAB)?,
             names: library.table(DT_STRTAB)?,
         })
+    }
+
+    /// The library's state, if it is a shared runtime.
+    fn runtime_state(&self) -> Option<&'static AtomicU8> {
+        // SAFETY: that is what a runtime exports under this name.
+        (self.find(host::EXPORTED_STATE)).map(|state| unsafe { &*(state as *const AtomicU8) })
     }
 
     /// Prefers the default version. A function that is only kept for old programs has none.

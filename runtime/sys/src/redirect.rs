@@ -189,6 +189,27 @@ impl Redirections {
 }
 
 impl Loaded<'_> {
+    /// Points this module's own calls of a function at the address that `choose` gives for its name.
+    /// Tells whether all of the changes could be made. The module is fully loaded.
+    pub fn rebind(&self, choose: impl Fn(&[u8]) -> Option<usize>) -> bool {
+        let symbols = self.symbols();
+        let word = |relocation: &libc::Elf64_Rela| {
+            let is_call =
+                [R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT].contains(&(relocation.r_info as u32));
+            // SAFETY: a relocation names an entry of its module's table.
+            let symbol = unsafe {
+                symbols
+                    .filter(|_| is_call)?
+                    .get((relocation.r_info >> 32) as usize)
+            };
+            Some((
+                self.bias.wrapping_add(relocation.r_offset as usize),
+                choose(symbol.name())?,
+            ))
+        };
+        self.store(self.relocations().filter_map(word).collect())
+    }
+
     /// How the loader has left the page at `page`.
     fn protection(&self, page: usize) -> MprotectFlags {
         let mut flags = MprotectFlags::READ;

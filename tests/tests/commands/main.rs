@@ -9,6 +9,7 @@ mod findings;
 mod formats;
 mod gate;
 mod help;
+mod hosts;
 mod interface;
 mod libc;
 mod linking;

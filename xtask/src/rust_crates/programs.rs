@@ -1,18 +1,22 @@
 //! Programs of our own that use published crates.
 
+use std::ffi::OsString;
+use std::fs;
+
 use anyhow::{Result, ensure};
 
 use super::{Runner, Verdict};
 use crate::process::output_of;
-use crate::workspace;
+use crate::{measure, workspace};
 
 type Check = fn(&Runner) -> Result<String>;
 
-pub const ALL: [(&str, Check); 4] = [
+pub const ALL: [(&str, Check); 5] = [
     ("spin", spin),
     ("tokio", tokio),
     ("allocators", allocators),
     ("deliberate", deliberate),
+    ("pyo3", pyo3),
 ];
 
 const FINDINGS_EXIT: i32 = 66;
@@ -98,4 +102,49 @@ fn deliberate(runner: &Runner) -> Result<String> {
         ensure!(is_shown, "no race in `{function}` without the suppressions");
     }
     Ok("crossbeam's deliberate races are found, and suppressed".into())
+}
+
+/// An extension that the system's Python loads under pytest, without and with its mutex.
+fn pyo3(runner: &Runner) -> Result<String> {
+    let manifest = workspace::root().join("xtask/programs/tally/Cargo.toml");
+    let build = runner.cargo(
+        &runner.cargo_racewarden,
+        "pyo3",
+        &manifest,
+        &["build", "--locked"],
+    )?;
+    ensure!(build.status.success(), "the build failed\n{}", build.stderr);
+    let folder = tempfile::tempdir()?;
+    let library = "target/racewarden/x86_64-unknown-linux-gnu/debug/libtally.so";
+    fs::copy(runner.folder.join(library), folder.path().join("tally.so"))?;
+    let (tests, file) = (
+        folder.path().join("test_tally.py"),
+        folder.path().join("results.json"),
+    );
+    fs::copy(workspace::root().join("tests/hosts/test_tally.py"), &tests)?;
+    let run_with = |setting: &str| -> Result<Verdict> {
+        let mut line: Vec<OsString> = vec!["run".into(), "--json".into(), file.clone().into()];
+        line.extend(["--", "env", setting, "/usr/bin/python3", "-m", "pytest"].map(OsString::from));
+        line.push(tests.clone().into());
+        let racewarden = runner.cargo_racewarden.with_file_name("racewarden");
+        let run = measure::run(&racewarden, &line, runner.limit)?;
+        ensure!(
+            run.stdout.contains("4 passed"),
+            "{}{}",
+            run.stdout,
+            run.stderr
+        );
+        let results = serde_json::from_slice(&fs::read(&file)?)?;
+        Ok(Verdict { run, results })
+    };
+    let Verdict { run, results } = run_with("--unset=LOCKED")?;
+    let is_race = |it: &super::Finding| it.kind == "data-race" && it.passes_through("add_released");
+    ensure!(
+        run.status.code() == Some(FINDINGS_EXIT) && results.findings.iter().all(is_race),
+        "the planted race is not found, {}\n{}",
+        run.status,
+        run.stderr
+    );
+    ensure_clean(&run_with("LOCKED=1")?)?;
+    Ok("two threads that released the interpreter lock race, and are clean with a mutex".into())
 }

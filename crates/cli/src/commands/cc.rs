@@ -1,11 +1,12 @@
 //! `racewarden cc` and `racewarden c++`.
 
 use std::ffi::OsString;
-use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use racewarden_toolchain::cc::{self, Language};
+
+use crate::{console, exit};
 
 pub const C_HELP: &str = "\
 RACEWARDEN_CC chooses the compiler (default: cc). racewarden-cc is this command as one word.
@@ -28,13 +29,8 @@ pub struct Args {
     pub args: Vec<OsString>,
 }
 
-/// Becomes the compiler, and so returns only an error.
+/// Becomes the compiler, unless that links a shared library.
 pub fn execute(language: Language, args: Vec<OsString>) -> Result<ExitCode> {
-    let mut compiler = cc::command_that_warns(language, args, &mut crate::console::warning)?;
-    Err(compiler.exec()).with_context(|| {
-        format!(
-            "cannot run the compiler `{}`",
-            compiler.get_program().display()
-        )
-    })
+    let status = cc::job(language, args, &mut console::warning)?.run("the compiler")?;
+    Ok(exit::as_shell_reports(status).into())
 }

@@ -7,17 +7,19 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use racewarden_toolchain::cc::{self, Family, Language};
+use racewarden_toolchain::shared_runtime;
 
 pub const HELP: &str = "\
 The flags suit the compiler in RACEWARDEN_CC (default: cc), and the C++ compiler of its family.
 
 Examples:
   cc -g $(racewarden flags compile) -c app.c
-  cc app.o $(racewarden flags link) -o app";
+  cc app.o $(racewarden flags link) -o app
+  LD_PRELOAD=$(racewarden flags preload) python3 script.py";
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The build step
+    /// The step
     step: Step,
 
     /// The family of compilers, if not that of RACEWARDEN_CC
@@ -37,6 +39,8 @@ enum Step {
     Compile,
     /// Linking an executable; the flags go after its objects and libraries
     Link,
+    /// Starting a plain program that loads instrumented libraries: the path for LD_PRELOAD
+    Preload,
 }
 
 pub fn execute(args: &Args) -> Result<ExitCode> {
@@ -49,6 +53,7 @@ pub fn execute(args: &Args) -> Result<ExitCode> {
         (Step::Link, None) => cc::link_flags(language())?,
         (Step::Compile, Some(family)) => family.compile_flags()?,
         (Step::Link, Some(family)) => family.link_flags()?,
+        (Step::Preload, _) => vec![shared_runtime::unpack()?.into()],
     };
     let words: Vec<_> = flags.iter().map(|flag| quoted(flag)).collect();
     let mut line = words.join(OsStr::new(" "));

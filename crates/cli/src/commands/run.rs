@@ -28,8 +28,8 @@ Examples:
   racewarden run --json races.json -- ctest -j8
   racewarden run --baseline races.baseline --timeout 600 -- make check";
 
-const HOW_TO_INSTRUMENT: &str = "build the program with `racewarden cc` or `racewarden c++` (under \
-    make, CMake or configure: CC=racewarden-cc CXX=racewarden-c++), `racewarden rustc` or \
+const HOW_TO_INSTRUMENT: &str = "build the program, or a library that it loads, with \
+    `racewarden cc` or `racewarden c++` (under make, CMake or configure: CC=racewarden-cc CXX=racewarden-c++), `racewarden rustc` or \
     `cargo racewarden build`, then run it again";
 
 #[derive(clap::Args)]

@@ -2,13 +2,13 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use racewarden_toolchain::rust;
 
+use crate::exit;
 use crate::session::Session;
 
 pub const HELP: &str = "\
@@ -18,13 +18,10 @@ Examples:
   racewarden rustc --edition 2024 app.rs -o app
   racewarden rustc +nightly -O --test lib.rs";
 
-/// Becomes the compiler, and so returns only an error.
+/// Becomes the compiler, unless that links a shared library.
 pub fn execute(args: Vec<OsString>) -> Result<ExitCode> {
-    let mut compiler = rust::command(args)?;
-    Err(compiler.exec()).with_context(|| {
-        let name = compiler.get_program().display();
-        format!("cannot run the Rust compiler `{name}`")
-    })
+    let status = rust::job(args)?.run("the Rust compiler")?;
+    Ok(exit::as_shell_reports(status).into())
 }
 
 /// Builds one source file for `racewarden run`, without optimisation.

@@ -3,6 +3,7 @@
 
 mod explore;
 mod options;
+mod preload;
 mod processes;
 pub mod results_file;
 mod signals;
@@ -11,6 +12,7 @@ mod trace_file;
 mod variables;
 mod workspace;
 
+use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -46,6 +48,8 @@ pub struct Session<'a> {
     timed_out: bool,
     /// The absolute path of the first process's recording.
     trace: Option<PathBuf>,
+    /// The libraries that the run's programs preload, unless those are left as they are.
+    preload: Option<OsString>,
 }
 
 impl<'a> Session<'a> {
@@ -92,8 +96,20 @@ impl<'a> Session<'a> {
         journal::accepted::publish(workspace.journal(), &rules, &policy.accepted())
             .context("cannot write to the run's temporary folder")?;
         reader.suppress(rules.clone());
+        let mut warnings = Vec::new();
+        let preload = (!options.no_preload)
+            .then(preload::value)
+            .and_then(|value| {
+                let warn = |error: &_| {
+                    warnings.push(format!(
+                        "plain programs cannot load instrumented libraries in this run: {error:#}"
+                    ))
+                };
+                value.inspect_err(warn).ok()
+            });
         Ok(Self {
             options,
+            preload,
             policy,
             rules,
             explored: None,
@@ -101,7 +117,7 @@ impl<'a> Session<'a> {
             reader,
             workspace,
             shown: Vec::new(),
-            warnings: Vec::new(),
+            warnings,
             timed_out: false,
             trace: options
                 .trace
@@ -141,6 +157,9 @@ impl<'a> Session<'a> {
     /// Gives the processes below `command` their options, and the folder for their findings.
     fn instruct(&self, command: &mut Command, journal: &Path) {
         command.env(journal::DIR_VARIABLE, journal);
+        if let Some(libraries) = &self.preload {
+            command.env(preload::VARIABLE, libraries);
+        }
         if let Some(path) = &self.trace {
             command.env(racewarden_recording::FILE_VARIABLE, path);
         }

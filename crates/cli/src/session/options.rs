@@ -46,6 +46,10 @@ pub struct Options {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["explore", "replay"])]
     pub trace: Option<PathBuf>,
 
+    /// Leave LD_PRELOAD alone, so that plain programs cannot load instrumented libraries
+    #[arg(long)]
+    pub no_preload: bool,
+
     #[command(flatten)]
     pub exploration: super::explore::Options,
 }

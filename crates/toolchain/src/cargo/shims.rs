@@ -14,6 +14,7 @@ use anyhow::{Context, Result};
 
 use super::settings::{Settings, compiler_variables};
 use crate::cc::{self, Language};
+use crate::job::Job;
 use crate::runtime;
 use crate::rust::{self, Invocation, RECIPE, TARGET, Toolchain};
 
@@ -117,10 +118,10 @@ impl Shim {
             Self::Compiler(language) => {
                 let folder = env::var_os("OUT_DIR").map(PathBuf::from);
                 // A makefile that has lost the environment still compiles for the target.
-                become_(match folder.is_none_or(|it| is_for_target(&it)) {
-                    true => cc::command(language, args)?,
-                    false => cc::plain_command(language, args)?,
-                })
+                match folder.is_none_or(|it| is_for_target(&it)) {
+                    true => cc::job(language, args, &mut |_| {})?.run("the compiler"),
+                    false => become_(cc::plain_command(language, args)?),
+                }
             }
         }
     }
@@ -166,8 +167,9 @@ fn rustc(line: Vec<OsString>) -> Result<ExitStatus> {
     let dependency_file = invocation.dependency_file();
     let keys = [RECIPE_KEY, RUNTIME_KEY];
     let keys = &keys[..if invocation.links_executable() { 2 } else { 1 }];
-    let status = command.args(instrumented(invocation)?).status();
-    let status = status.with_context(|| cannot_run(&command))?;
+    let library = invocation.c_library();
+    command.args(instrumented(invocation)?);
+    let status = Job { command, library }.wait("the Rust compiler")?;
     if let Some(path) = dependency_file.filter(|path| status.success() && path.exists()) {
         add_dependencies(&path, keys)
             .with_context(|| format!("cannot add to {}", path.display()))?;

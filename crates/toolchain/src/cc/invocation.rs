@@ -6,6 +6,7 @@ mod sanitizers;
 mod tests;
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -41,7 +42,7 @@ pub enum Product {
     Unlinked,
     /// One object made of several, by `-r`.
     Relocatable,
-    /// A shared library. It leaves the hooks to the executable that loads it.
+    /// A shared library. It leaves the hooks to the runtime of the process that loads it.
     SharedLibrary,
     Executable,
 }
@@ -76,6 +77,8 @@ pub struct Invocation {
     pub only_preprocesses: bool,
     /// Whether `-fno-sanitize=thread` asks for this code to be left as it is.
     opted_out: bool,
+    /// The value of `-o`.
+    output: Option<PathBuf>,
     /// The user's arguments that are kept, up to any `--`.
     args: Vec<OsString>,
     /// `--` and the inputs after it.
@@ -103,7 +106,7 @@ impl Invocation {
         let mut parser = Parser::default();
         let mut sanitizers = Sanitizers::default();
         let (mut kept, mut trailing) = (Vec::new(), Vec::new());
-        let mut args = args.into_iter();
+        let (mut args, mut output) = (args.into_iter(), None);
         while let Some(arg) = args.next() {
             let text = arg.to_string_lossy().into_owned();
             if text == "--" {
@@ -114,6 +117,9 @@ impl Invocation {
                 kept.push(arg);
             } else if TAKES_VALUE.contains(&text.as_str()) {
                 let value = args.next();
+                if ["-o", "--output"].contains(&text.as_str()) {
+                    output = value.clone().map(PathBuf::from);
+                }
                 match &value {
                     Some(value) => parser.option_with_value(&text, &value.to_string_lossy()),
                     // An added flag would be taken for the missing value.
@@ -121,6 +127,10 @@ impl Invocation {
                 }
                 kept.extend([arg].into_iter().chain(value));
             } else {
+                let joined = |option: &str| arg.as_bytes().strip_prefix(option.as_bytes());
+                if let Some(path) = joined("--output=").or_else(|| joined("-o")) {
+                    output = Some(OsStr::from_bytes(path).into());
+                }
                 parser.option(&text);
                 kept.extend(sanitizers.filter(arg));
             }
@@ -160,6 +170,7 @@ impl Invocation {
             may_use_avx: parser.may_use_avx,
             only_preprocesses: product == Product::Text && !parser.lists_dependencies,
             opted_out: sanitizers.opted_out(),
+            output,
             args: kept,
             trailing,
         })
@@ -170,6 +181,12 @@ impl Invocation {
     pub fn may_generate_code(&self) -> bool {
         let links = self.product > Product::Unlinked;
         !self.opted_out && self.product != Product::Nothing && (self.has_source || links)
+    }
+
+    /// The shared library that it links, if that may have instrumented code.
+    pub fn instrumented_library(&self) -> Option<&Path> {
+        let output = self.output.as_deref().unwrap_or("a.out".as_ref());
+        (self.product == Product::SharedLibrary && !self.opted_out).then_some(output)
     }
 
     /// The arguments to pass on, with `added` after the user's options.

@@ -21,6 +21,7 @@ pub use compiler::{Family, Language};
 use flags::GccSpecs;
 use invocation::{Invocation, Product};
 
+use crate::job::Job;
 use crate::runtime::Runtime;
 
 /// The compiler's command for `args`, with instrumentation and the runtime added.
@@ -35,11 +36,20 @@ pub fn command_that_warns(
     args: Vec<OsString>,
     warn: &mut dyn FnMut(&str),
 ) -> Result<Command> {
+    Ok(job(language, args, warn)?.command)
+}
+
+/// That command, with the step that lets a plain program link against the library that it makes.
+#[doc(hidden)]
+pub fn job(language: Language, args: Vec<OsString>, warn: &mut dyn FnMut(&str)) -> Result<Job> {
     let compiler = Compiler::find(language)?;
     let mut command = compiler.command();
     if compiler.is_below_wrapper() {
         command.args(args);
-        return Ok(command);
+        return Ok(Job {
+            command,
+            library: None,
+        });
     }
     let expanded = response::expand([compiler.options(), &args].concat())?;
     let invocation = Invocation::parse(expanded.args)?;
@@ -57,7 +67,8 @@ pub fn command_that_warns(
     } else {
         args
     });
-    Ok(command)
+    let library = invocation.instrumented_library().map(Into::into);
+    Ok(Job { command, library })
 }
 
 /// The compiler's command for `args`, with nothing added.
@@ -82,6 +93,9 @@ fn added_args(
     }
     if invocation.only_preprocesses {
         added.extend(ccache::preprocessor_flags(compiler)?);
+    }
+    if invocation.instrumented_library().is_some() {
+        added.extend(crate::runtime::library_link_args()?);
     }
     if let Some(runtime) = runtime {
         added.extend(runtime.link_args());

@@ -44,12 +44,15 @@ const OPTIONS_WITH_VALUE: [&str; 26] = [
 pub struct Invocation {
     /// The arguments, less `--sysroot`, which may be given only once.
     pub(super) args: Vec<OsString>,
-    has_input: bool,
     /// It asks a question, which the compiler answers in place of compiling.
     is_query: bool,
     crate_types: Vec<String>,
     crate_name: Option<String>,
     extra_filename: String,
+    /// The value of `-o`.
+    output: Option<PathBuf>,
+    /// The file that is compiled.
+    input: Option<PathBuf>,
     /// The kinds of output, if they are not the default.
     emits: Vec<String>,
     links_statically: bool,
@@ -122,10 +125,12 @@ impl Invocation {
             "--crate-type" => self.crate_types.extend(list()),
             "--crate-name" => self.crate_name = Some(value.to_owned()),
             "--emit" => self.emits.extend(list()),
+            "-o" => self.output = Some(value.into()),
             "--out-dir" => self.out_dir = Some(value.into()),
             "--sysroot" => self.sysroot = Some(value.into()),
             "--target" => self.target = Some(value.to_owned()),
-            _ => self.has_input |= name == "-" || !name.starts_with('-'),
+            _ if name == "-" || !name.starts_with('-') => self.input = Some(name.into()),
+            _ => {}
         }
     }
 
@@ -159,12 +164,24 @@ impl Invocation {
 
     /// Whether it compiles code for the checked program. A procedural macro runs in the compiler.
     pub fn is_for_checking(&self) -> bool {
-        self.has_input && !self.is_query && !self.has_crate_type("proc-macro")
+        self.input.is_some() && !self.is_query && !self.has_crate_type("proc-macro")
     }
 
     /// Whether its product, if it is linked, is a program. A library gets the runtime from that.
     pub fn links_executable(&self) -> bool {
         self.is_test || self.crate_types.is_empty() || self.has_crate_type("bin")
+    }
+
+    /// Where it puts a library for programs in other languages, if it makes one.
+    pub(crate) fn c_library(&self) -> Option<PathBuf> {
+        if !self.has_crate_type("cdylib") || self.links_executable() {
+            return None;
+        }
+        let stem = |path: &PathBuf| Some(path.file_stem()?.to_string_lossy().replace('-', "_"));
+        let name = (self.crate_name.clone()).or_else(|| stem(self.input.as_ref()?))?;
+        let file = format!("lib{name}{}.so", self.extra_filename);
+        let by_name = || self.out_dir.clone().unwrap_or_default().join(file);
+        Some(self.output.clone().unwrap_or_else(by_name))
     }
 
     fn has_crate_type(&self, wanted: &str) -> bool {

@@ -23,6 +23,7 @@ pub use invocation::Invocation;
 pub use sysroot::instrumented_sysroot;
 pub use toolchain::Toolchain;
 
+use crate::job::Job;
 use crate::runtime::Runtime;
 
 /// The only target that can be checked.
@@ -35,7 +36,13 @@ pub const RECIPE: u32 = 3;
 pub const COMPILER_VARIABLE: &str = "RACEWARDEN_RUSTC";
 
 /// The compiler's command for `args`, with instrumentation and the runtime added.
-pub fn command(mut args: Vec<OsString>) -> Result<Command> {
+pub fn command(args: Vec<OsString>) -> Result<Command> {
+    Ok(job(args)?.command)
+}
+
+/// That command, with the step that lets a plain program link against the library that it makes.
+#[doc(hidden)]
+pub fn job(mut args: Vec<OsString>) -> Result<Job> {
     let chosen = std::env::var_os(COMPILER_VARIABLE).filter(|name| !name.is_empty());
     let mut compiler = vec![chosen.unwrap_or_else(|| "rustc".into())];
     // rustup takes `+TOOLCHAIN` only as the first argument.
@@ -46,6 +53,9 @@ pub fn command(mut args: Vec<OsString>) -> Result<Command> {
         compiler.push(args.remove(0));
     }
     let invocation = Invocation::parse(args.clone())?;
+    let library = invocation
+        .c_library()
+        .filter(|_| invocation.is_for_checking());
     if invocation.is_for_checking() {
         invocation.ensure_supported()?;
         let toolchain = Toolchain::ask(&compiler, invocation.sysroot.as_deref())?;
@@ -53,7 +63,7 @@ pub fn command(mut args: Vec<OsString>) -> Result<Command> {
     }
     let mut command = Command::new(&compiler[0]);
     command.args(&compiler[1..]).args(args);
-    Ok(command)
+    Ok(Job { command, library })
 }
 
 /// The arguments of `invocation`, and after them those that instrument it and link the runtime.
@@ -62,6 +72,8 @@ pub fn instrumented_args(invocation: Invocation, sysroot: &Path) -> Result<Vec<O
     let mut added = flags::instrumentation(&invocation, sysroot);
     if invocation.links_executable() {
         added.extend(flags::link(Runtime::unpack()?.link_args()));
+    } else if invocation.c_library().is_some() {
+        added.extend(flags::link(crate::runtime::library_link_args()?));
     }
     Ok(invocation.with_added(added))
 }

@@ -9,19 +9,22 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use racewarden_detect::thread::Fast;
 use racewarden_detect::{life, memory, sync};
 use racewarden_sys::arch::tls;
-use racewarden_sys::os;
 use racewarden_sys::signals::with_signals_blocked;
+use racewarden_sys::{host, os};
 
 use super::Entered;
 use crate::signal_stack;
 use crate::state::{self, Thread};
-use crate::threads::{self, Launch, RUNNING, THREADS};
+use crate::threads::{self, Launch, RUNNING, THREADS, ThreadRecord};
 
 /// Set once the main thread has its state. Until then the loader may still reset thread-locals.
 pub(crate) static STARTED: AtomicBool = AtomicBool::new(false);
 
 /// The key whose destructor tells of a thread's end.
 pub(crate) static EXIT_KEY: AtomicU32 = AtomicU32::new(0);
+
+/// How much of the main thread's stack counts as its own.
+pub(crate) const MOST_STACK_BYTES: usize = 1 << 30;
 
 /// How often glibc goes through the keys' destructors: `PTHREAD_DESTRUCTOR_ITERATIONS`.
 const DESTRUCTOR_ROUNDS: usize = 4;
@@ -111,6 +114,54 @@ pub(crate) fn arrive_unannounced(detached: bool, stack: impl FnOnce() -> Range<u
     }
 }
 
+/// Whether the calling thread has been detached.
+fn is_detached() -> bool {
+    unsafe extern "C" {
+        fn pthread_attr_getdetachstate(
+            attributes: *const libc::pthread_attr_t,
+            state: &mut i32,
+        ) -> i32;
+    }
+    let (mut attributes, mut state) = (MaybeUninit::uninit(), libc::PTHREAD_CREATE_DETACHED);
+    // SAFETY: the attributes are read and destroyed only if the first call filled them in.
+    unsafe {
+        if libc::pthread_getattr_np(libc::pthread_self(), attributes.as_mut_ptr()) == 0 {
+            pthread_attr_getdetachstate(attributes.as_ptr(), &mut state);
+            libc::pthread_attr_destroy(attributes.as_mut_ptr());
+        }
+    }
+    state == libc::PTHREAD_CREATE_DETACHED
+}
+
+/// Gives state to a thread that a host started while the runtime was asleep, and may still join. That of
+/// the main thread has been made already, so that it has the first number.
+fn arrive_in_host() {
+    let is_main = os::kernel_id() == os::process_id();
+    let waiting = |record: &&ThreadRecord| is_main && !record.has_arrived;
+    let main = THREADS
+        .lock()
+        .records
+        .get(&0)
+        .filter(waiting)
+        .map(ThreadRecord::launch);
+    let stack = || {
+        // Without a limit, the main thread's stack reaches down to the next mapping.
+        let stack = own_stack();
+        stack.start.max(stack.end.saturating_sub(MOST_STACK_BYTES))..stack.end
+    };
+    match main {
+        // SAFETY: only the main thread takes this launch, and it has no state yet.
+        Some(launch) => unsafe { arrive(launch, stack) },
+        None => {
+            arrive_unannounced(false, stack);
+            super::try_with(|thread| {
+                let is_detached = is_detached();
+                (THREADS.lock()).change(thread.number(), |record| record.detached |= is_detached);
+            });
+        }
+    }
+}
+
 /// Gives state to a thread that did not come through an interceptor.
 #[cold]
 pub(super) fn adopt() -> Option<&'static Fast> {
@@ -120,7 +171,10 @@ pub(super) fn adopt() -> Option<&'static Fast> {
     with_signals_blocked(|| {
         // A signal handler may have got here first.
         if Fast::current().is_none() {
-            arrive_unannounced(true, own_stack);
+            match host::is_hosted() {
+                true => arrive_in_host(),
+                false => arrive_unannounced(true, own_stack),
+            }
             super::try_with(|thread| {
                 sync::acquire(thread, notifications());
                 threads::reap_detached(thread);

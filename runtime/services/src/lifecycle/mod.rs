@@ -1,6 +1,7 @@
 //! Threads that are created, named, joined and detached, and that end.
 
 pub mod fiber;
+pub mod host;
 pub mod vfork;
 
 use std::ffi::c_void;
@@ -26,18 +27,23 @@ use crate::{recorder, report, watchdog};
 
 pub use crate::entry::arrival::{call_at_exit, notifications};
 
-/// Gives the main thread its state. `stack_top` lies above all its frames. Each thread that ends will
-/// call `destructor` with the number of rounds of destructors that are left.
-pub fn adopt_main(stack_top: usize, destructor: unsafe extern "C" fn(*mut c_void)) {
+/// Has each thread that ends call `destructor`, with the number of rounds of destructors that are left.
+pub fn watch_exits(destructor: unsafe extern "C" fn(*mut c_void)) {
     let mut key = 0;
     // SAFETY: `key` is writable.
     if unsafe { libc::pthread_key_create(&mut key, Some(destructor)) } != 0 {
         fatal("cannot make a thread-specific key");
     }
     arrival::EXIT_KEY.store(key, Ordering::Relaxed);
+}
+
+/// Gives the main thread its state. `stack_top` lies above all its frames.
+pub fn adopt_main(stack_top: usize) {
     // Asking glibc would read /proc. The kernel maps nothing else this close below.
     let limit = rustix::process::getrlimit(rustix::process::Resource::Stack).current;
-    let size = limit.unwrap_or(u64::MAX).min(1 << 30) as usize;
+    let size = limit
+        .unwrap_or(u64::MAX)
+        .min(arrival::MOST_STACK_BYTES as u64) as usize;
     arrival::arrive_unannounced(false, || stack_top.saturating_sub(size)..stack_top);
     arrival::STARTED.store(true, Ordering::Release);
 }

@@ -109,6 +109,9 @@ pub(crate) fn finish_lock_order() {
 
 #[cold]
 pub(crate) fn thread_leak(number: ThreadNumber, started_at: StackId) {
+    if super::host::is_its_own_stack(&started_at.frames()) {
+        return;
+    }
     report_once([LEAK, started_at.0.into()], None, |builder| {
         Problem::ThreadLeak {
             thread: builder.thread(number),

@@ -3,6 +3,7 @@
 mod builder;
 mod clues;
 mod halt;
+mod host;
 mod locks;
 mod memory;
 mod naming;

@@ -3,6 +3,7 @@
 use racewarden_report::raw::{Action, Misuse, Problem, RawStack};
 use racewarden_sys::options;
 
+use super::host;
 use crate::callers;
 
 pub(super) fn is_wanted(problem: &Problem) -> bool {
@@ -10,7 +11,7 @@ pub(super) fn is_wanted(problem: &Problem) -> bool {
     match problem {
         Problem::Snapshot { .. } => true,
         Problem::Explored { problem, .. } => is_wanted(problem),
-        _ if !options.report_bugs => false,
+        _ if !options.report_bugs || host::is_its_own(problem) => false,
         Problem::DataRace {
             access, earlier, ..
         } => {

@@ -84,6 +84,20 @@ pub fn exchange(signal: c_int, mut new: Option<sigaction>) -> Option<sigaction> 
     Some(old)
 }
 
+/// Takes over the actions that a host has set while the runtime was asleep. Its threads are running, so
+/// each signal goes from its old action straight to the new one.
+pub fn adopt_all() {
+    for signal in 1..=LAST_SIGNAL as c_int {
+        let is_ours = |old: &sigaction| match old.sa_sigaction {
+            SIG_DFL => crash::action(signal).is_some(),
+            handler => handler != SIG_IGN,
+        };
+        if let Some(old) = exchange(signal, None).filter(is_ours) {
+            exchange(signal, Some(old));
+        }
+    }
+}
+
 /// Makes an asynchronous cancellation wait like any other signal. It would otherwise end a thread
 /// that holds the runtime's locks. The caller is in the runtime.
 pub fn defer_cancellation() {

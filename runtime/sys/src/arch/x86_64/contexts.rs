@@ -101,7 +101,8 @@ pub type Registers = [usize; 6];
 /// gives. The function there finds the stack and the return address as the program left them.
 #[macro_export]
 macro_rules! detour_function {
-    ($name:ident, $prelude:path) => {
+    ($(#[$attribute:meta])* $name:ident, $prelude:path) => {
+        $(#[$attribute])*
         #[unsafe(naked)]
         unsafe extern "C" fn $name() {
             std::arch::naked_asm!(

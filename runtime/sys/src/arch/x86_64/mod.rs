@@ -6,6 +6,7 @@ pub mod frames;
 pub mod instructions;
 pub mod lanes;
 pub mod passage;
+pub mod relocation;
 pub mod stubs;
 pub mod thunks;
 pub mod branches;

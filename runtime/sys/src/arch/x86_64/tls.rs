@@ -1,7 +1,7 @@
 //! The runtime's thread-local words, each one instruction away.
 //!
-//! Stable Rust has no `#[thread_local]`. The runtime is linked into executables only, so its
-//! variables lie at fixed offsets from the thread pointer.
+//! Stable Rust has no `#[thread_local]`. In an executable the words lie at fixed offsets from the
+//! thread pointer. The shared runtime [fills the offsets in](super::relocation) when it wakes.
 
 use std::arch::{asm, global_asm};
 
