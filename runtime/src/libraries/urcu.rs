@@ -121,6 +121,11 @@ library! {
         call.awaits_callbacks(real);
     }
 
+    /// Waits for a thread that runs callbacks to stop.
+    fn call_rcu_data_free["urcu_*_call_rcu_data_free"](worker: usize) {
+        call.awaits_callbacks(|| real(worker));
+    }
+
     fn call_rcu["urcu_*_call_rcu"](head: usize, function: usize) {
         call.releases(head);
         real(head, call.wrap(after_grace_period, function));
