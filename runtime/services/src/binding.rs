@@ -16,10 +16,10 @@ use racewarden_sys::redirect::{Redirections, Uses, with_settled_modules};
 use racewarden_sys::signals::with_signals_blocked;
 use racewarden_sys::warning::Warning;
 
-use crate::callers;
 use crate::known::{self, Extra, Instance, Library};
 use crate::named::{self, Named};
 use crate::sink::SINK;
+use crate::{boost_locks, callers};
 
 /// How many modules the process had loaded in all, when the last of them was bound.
 static LOADS: AtomicU64 = AtomicU64::new(0);
@@ -111,6 +111,7 @@ impl Pass {
 
     fn bind(&mut self, module: &Loaded<'_>) {
         let (soname, is_instrumented) = (module.soname(), module.calls_hooks());
+        boost_locks::notice(soname);
         let is_foundation = (FOUNDATIONS.iter()).any(|it| soname.starts_with(it.as_bytes()))
             || module.has_runtime();
         let obstacle = match (is_instrumented, is_foundation) {

@@ -29,6 +29,8 @@ pub mod wait;
 pub mod rust_locks;
 /// Recognises the synchronisation in the headers of oneTBB and Qt.
 mod headers;
+/// Recognises Boost's locks and conditions.
+pub mod boost_locks;
 mod min_max;
 /// Objects of the runtime's own to release to.
 pub mod sync_point;

@@ -11,6 +11,7 @@ use racewarden_engine::time::Epoch;
 use racewarden_store::stacks::StackId;
 use racewarden_sys::arch::tls;
 
+use crate::boost_locks::BoostLocks;
 use crate::headers::Headers;
 use crate::min_max::MinMax;
 use crate::openmp::OpenMp;
@@ -44,6 +45,7 @@ pub struct Thread {
     pub locale_read: Epoch,
     /// The `QThread` that it is the end of, and the private part of that.
     pub ending_qthread: Option<(usize, usize)>,
+    boost_locks: BoostLocks,
     /// How many waits it has posted.
     pub(crate) waits: u64,
     /// `tls::cleanup` of a fiber that is not running.
@@ -78,10 +80,16 @@ impl Thread {
             unwound_call: None,
             locale_read: Epoch::NEVER,
             ending_qthread: None,
+            boost_locks: BoostLocks::default(),
             waits: 0,
             suspended_cleanup: 0,
         };
         NonNull::from(Box::leak(Box::new(thread)))
+    }
+
+    /// Its calls of Boost's locks, and the state that they change.
+    pub fn boost_locks(&mut self) -> (&mut BoostLocks, &mut Detector) {
+        (&mut self.boost_locks, &mut self.detector)
     }
 
     /// Makes `this` the calling thread's state, with the thread in the runtime.

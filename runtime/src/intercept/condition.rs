@@ -6,6 +6,7 @@ use std::ffi::{c_int, c_void};
 use libc::clockid_t;
 use racewarden_detect::conditions;
 use racewarden_services::blocking::blocked_on;
+use racewarden_services::boost_locks;
 use racewarden_services::explore::{self, Limit};
 use racewarden_services::wait::Wait;
 use racewarden_sys::arch::frames::on_unwind;
@@ -30,6 +31,9 @@ impl Call {
         mut real: impl FnMut(Deadline) -> c_int,
     ) -> c_int {
         let address = condition as usize;
+        if boost_locks::IS_LOADED.is_on() {
+            self.uses_condition(address, true);
+        }
         // SAFETY: the caller's promise.
         let checks_owner = unsafe {
             self.adopts_hold(mutex);
@@ -72,6 +76,9 @@ impl Call {
     /// Comes before up to `most` waiters are woken.
     fn signals(self, condition: Condition, most: usize) {
         explore::write_point();
+        if boost_locks::IS_LOADED.is_on() {
+            self.uses_condition(condition as usize, false);
+        }
         self.with_thread(|thread, site| conditions::signals(thread, site, condition as usize));
         explore::notify(condition as usize, most);
     }

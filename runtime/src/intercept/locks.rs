@@ -9,6 +9,7 @@ use racewarden_engine::LockMode::{self, Exclusive, Shared};
 use racewarden_engine::lock_order::Precedence;
 use racewarden_engine::{LockKind, LockRequest};
 use racewarden_services::blocking::blocked_on;
+use racewarden_services::boost_locks::{self, InnerMutex};
 use racewarden_services::explore::{self, Limit, Wanted};
 use racewarden_services::report;
 use racewarden_services::state::Thread;
@@ -87,6 +88,17 @@ impl Kind {
             && owner().load(Ordering::Relaxed) == tls::kernel_id::get() as c_int
     }
 
+    /// The lock, if it is the inner mutex of a `boost::shared_mutex`.
+    ///
+    /// # Safety
+    ///
+    /// `lock` is a lock of this kind.
+    #[inline(always)]
+    unsafe fn inner(self, lock: Lock) -> Option<InnerMutex> {
+        // SAFETY: the caller's promise.
+        (self == Self::Mutex).then(|| unsafe { InnerMutex::at(lock as usize) })?
+    }
+
     #[inline(always)]
     fn mode(self) -> LockMode {
         if self == Self::Reader {
@@ -146,7 +158,10 @@ impl Call {
         // A robust mutex whose owner died is taken all the same.
         if status == 0 || status == libc::EOWNERDEAD {
             // SAFETY: the caller's promise.
-            let request = unsafe { kind.request(lock, waits) };
+            let (request, inner) = unsafe { (kind.request(lock, waits), kind.inner(lock)) };
+            if let Some(inner) = inner {
+                self.took_inner(inner);
+            }
             self.with_thread(|thread, site| locks::locked(thread, site, lock as usize, request));
         } else if status == libc::EINVAL && kind == Kind::Mutex {
             // SAFETY: the caller's promise.
@@ -281,13 +296,20 @@ macro_rules! keepers {
     ($($kind:ident: $init:ident($setting:ty), $unlock:ident, $destroy:ident;)*) => {
         intercept! { call, real; $(
             fn $init(lock: Lock, setting: $setting) -> c_int {
-                call.reset(lock, real(lock, setting))
+                let status = call.reset(lock, real(lock, setting));
+                if Kind::$kind == Kind::Mutex && boost_locks::IS_LOADED.is_on() && status == 0 {
+                    call.made_mutex(lock as usize);
+                }
+                status
             }
 
             fn $unlock(lock: Lock) -> c_int {
                 explore::write_point();
                 let fails = || Kind::$kind.checks_owner(lock) && !Kind::$kind.may_be_held_unseen(lock);
-                call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, fails));
+                match Kind::$kind.inner(lock) {
+                    Some(inner) => call.unlocks_inner(inner, lock as usize),
+                    None => _ = call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, fails)),
+                }
                 let status = real(lock);
                 explore::unlocked(lock as usize);
                 status

@@ -103,6 +103,7 @@ mod table;
 mod aio;
 pub(crate) mod asleep;
 mod atomic_wait;
+mod boost_locks;
 mod callbacks;
 mod children;
 mod condition;

@@ -155,3 +155,31 @@ fn a_known_library_is_bound_however_it_is_linked() {
         sandbox.sh(&format!("./a.out {library}")).quiet();
     }
 }
+
+#[test]
+fn boosts_inline_locks_are_recognised() {
+    if library_flags("-lboost_thread <boost/thread.hpp>").is_none() {
+        return;
+    }
+    let sandbox = Sandbox::new(Compiler::GCC);
+    let line = "racewarden c++ -O1 -DOTHER_FILE -c boost_locks.cpp -o other.o
+        strip --strip-debug other.o
+        racewarden c++ -g -O1 boost_locks.cpp other.o -lboost_thread";
+    sandbox.sh(line).ok();
+    let run = |rest: &str| sandbox.sh(&format!("racewarden run --json results.json {rest}"));
+    for way in ["contended", "upgraders", "backing-off", "elsewhere"] {
+        run(&format!("-- ./a.out {way}")).ok();
+    }
+    run("--lockset -- ./a.out contended").ok();
+    run("--lockset -- ./a.out signalled").ok();
+    run("--lockset -- ./a.out unsignalled").exits(66);
+    assert_eq!(sandbox.results().kinds(), ["lockset-violation"]);
+    for (way, kind, words) in [
+        ("readers", "data-race", "holding `first`"),
+        ("inversion", "lock-order-inversion", "`second`"),
+        ("deadlock", "deadlock", "`second`"),
+    ] {
+        let outcome = run(&format!("-- ./a.out {way}")).exits(66).says(words);
+        assert_eq!(sandbox.results().kinds(), [kind], "{outcome}");
+    }
+}

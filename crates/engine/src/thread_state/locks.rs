@@ -258,6 +258,12 @@ impl<S: Copy + Default> ThreadState<S> {
         (self.held.last()).map_or(self.last_unlocked, |held| held.site.address)
     }
 
+    /// The address of the lock that the thread gave up last, or 0.
+    #[doc(hidden)]
+    pub fn last_unlocked(&self) -> usize {
+        self.last_unlocked
+    }
+
     #[inline(never)]
     fn enter_monitor<X: Default>(&mut self, sync: &mut SyncState<S, X>) {
         let extras = sync.extras();
