@@ -81,7 +81,7 @@ pub fn store(
     objects::prefetch(address);
     let (mut operation, owner) = classify(thread, pc, address, size, order.releases());
     if let Owner::Headers = owner {
-        operation.passes_lock = header_atomics::before_write(thread, pc, address).is_some();
+        operation.passes_lock = header_atomics::before_store(thread, operation);
     }
     atomic::store(thread, operation, order, store);
 }

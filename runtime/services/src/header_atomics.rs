@@ -2,9 +2,10 @@
 //! [headers](crate::headers) of those.
 
 use racewarden_detect::atomic::{self, Atomic, Orders};
+use racewarden_engine::LoadOrder;
 use racewarden_store::stacks::Site;
 
-use crate::headers::{Headers, LockCall, Posting, Purpose, Words, read_word};
+use crate::headers::{Headers, Posting, Purpose, Words, read_word};
 use crate::state::Thread;
 use crate::{blocking, watchdog};
 
@@ -32,16 +33,21 @@ pub(crate) fn after_load(thread: &mut Thread, operation: Atomic) {
     apply(thread, pc, posting);
 }
 
-/// Gives the call of a lock that the operation is part of, if any.
+/// Comes before a store or a read-modify-write, and tells what it is for.
+fn before_write(thread: &mut Thread, operation: Atomic) -> Purpose {
+    let purpose = thread.headers.purpose(&thread.detector, operation.pc);
+    match purpose {
+        Purpose::Lock(call) => Headers::before_write(thread, operation.address, call),
+        _ => Headers::before_other_write(thread, operation.address),
+    }
+    purpose
+}
+
+/// Tells whether the store passes a lock on.
 #[cold]
 #[inline(never)]
-pub(crate) fn before_write(thread: &mut Thread, pc: usize, address: usize) -> Option<LockCall> {
-    let Purpose::Lock(call) = thread.headers.purpose(&thread.detector, pc) else {
-        Headers::before_other_write(thread, address);
-        return None;
-    };
-    Headers::before_write(thread, address, call);
-    Some(call)
+pub(crate) fn before_store(thread: &mut Thread, operation: Atomic) -> bool {
+    matches!(before_write(thread, operation), Purpose::Lock(_))
 }
 
 /// A read-modify-write. `modify` tells whether it has written, and so does this.
@@ -56,8 +62,15 @@ pub(crate) fn modify(
     let Atomic {
         pc, address, size, ..
     } = operation;
-    let Some(call) = before_write(thread, pc, address) else {
-        return atomic::modify(thread, operation, orders, modify);
+    let call = match before_write(thread, operation) {
+        Purpose::Lock(call) => call,
+        // The header acquires here, which would order a thread after every task that has ended. Only a wait
+        // promises that.
+        Purpose::CountsTasks => {
+            let load = LoadOrder::Relaxed;
+            return atomic::modify(thread, operation, Orders { load, ..orders }, modify);
+        }
+        _ => return atomic::modify(thread, operation, orders, modify),
     };
     operation.passes_lock = true;
     let mut words = Words::default();

@@ -42,6 +42,8 @@ pub enum Purpose {
     /// Nothing that matters here.
     Other,
     Lock(LockCall),
+    /// oneTBB counts a task in or out of what a wait is for.
+    CountsTasks,
     /// Qt asks whether implicitly shared data has one owner.
     TestsOwners,
     /// Qt 6 destroys a `QMutex`. Its header announces each lock and unlock, but not this.
@@ -55,7 +57,7 @@ pub enum Frame {
     Glue,
     Lock(LockCall),
     /// It makes its operation for this purpose.
-    Qt(Purpose),
+    Makes(Purpose),
     /// The rest of oneTBB. The locks that it takes for itself are left as plain atomics.
     Tbb,
     Program,
@@ -141,14 +143,15 @@ fn classify(function: &str) -> Frame {
         match lock_call(name) {
             Some(call) => Frame::Lock(call),
             None if TBB_GLUE.iter().any(|it| name.starts_with(it)) => Frame::Glue,
+            None if name == "wait_context::add_reference" => Frame::Makes(Purpose::CountsTasks),
             None => Frame::Tbb,
         }
     } else if GLUE.iter().any(|it| name.starts_with(it)) {
         Frame::Glue
     } else if TESTS_OF_OWNERS.contains(&name.as_str()) {
-        Frame::Qt(Purpose::TestsOwners)
+        Frame::Makes(Purpose::TestsOwners)
     } else if name == "QMutex::~QMutex" {
-        Frame::Qt(Purpose::EndsLock)
+        Frame::Makes(Purpose::EndsLock)
     } else {
         Frame::Program
     }
@@ -194,7 +197,7 @@ fn purpose(frames: impl Iterator<Item = Frame>) -> Purpose {
     for frame in frames {
         match (frame, &mut found) {
             (Frame::Glue, _) => {}
-            (Frame::Qt(purpose), Purpose::Other) => return purpose,
+            (Frame::Makes(purpose), Purpose::Other) => return purpose,
             (Frame::Lock(call), Purpose::Other) => found = Purpose::Lock(call),
             (Frame::Lock(outer), Purpose::Lock(call)) => call.waits = outer.waits,
             (Frame::Tbb, _) => return Purpose::Other,

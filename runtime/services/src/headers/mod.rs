@@ -8,4 +8,4 @@ mod frames;
 mod calls;
 
 pub(crate) use calls::{Headers, Posting, Words, read_word};
-pub(crate) use frames::{KNOWN, LockCall, Purpose};
+pub(crate) use frames::{KNOWN, Purpose};
