@@ -1,9 +1,10 @@
 //! What OpenMP's regions, barriers and tasks order, for gcc's library.
 //!
 //! A task runs as a part of the thread that executes it. Two that the same thread happens to execute are
-//! therefore ordered, and a race between them is missed.
+//! therefore ordered, and a race between them is missed. `spread` makes that rare.
 
 mod dependences;
+mod spread;
 mod team;
 
 use std::collections::BTreeMap;
@@ -11,13 +12,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use racewarden_detect::thread::Thread;
+use racewarden_detect::thread::{Thread, ThreadNumber};
 use racewarden_sys::closure::Closure;
 use racewarden_sys::spin::SpinLocked;
 
 use crate::sync_point::SyncPoint;
 use dependences::Dependences;
 pub use dependences::{Dependence, Kind};
+use spread::Spread;
 use team::Phase;
 pub use team::{Loop, Team};
 
@@ -35,6 +37,10 @@ struct Position {
 }
 
 impl Position {
+    fn spread(&self) -> Option<&Spread> {
+        Some(&self.team.as_ref()?.spread)
+    }
+
     fn phase(&self) -> Option<&Phase> {
         Some(self.team.as_ref()?.phase(self.phase))
     }
@@ -48,6 +54,10 @@ pub struct Task {
     /// What waits for it.
     successors: Vec<SyncPoint>,
     has_noted_event: AtomicBool,
+    creator: ThreadNumber,
+    /// Whether the call that creates it has returned.
+    is_created: AtomicBool,
+    has_begun: AtomicBool,
     /// The functions through which the library runs it and copies its data.
     pub body: Closure,
     pub copier: Option<Closure>,
@@ -57,6 +67,26 @@ impl Task {
     /// All that its creator has done so far comes before it.
     pub fn publish(&self, thread: &mut Thread) {
         self.created.release(thread);
+    }
+
+    /// The library has returned to the creator. The task's code is at `construct`.
+    pub fn note_created(&self, construct: usize) {
+        self.is_created.store(true, Ordering::Relaxed);
+        if let Some(spread) = self.position.spread() {
+            spread.count_idle(-1);
+            if self.predecessors.is_empty() {
+                spread.after_creating(construct, || self.has_begun.load(Ordering::Relaxed));
+            }
+        }
+    }
+
+    /// The thread has ended the task, or one of a `taskloop`'s, and is about to return to the library.
+    pub fn make_way(&self, thread: &Thread, construct: usize, is_loop: bool) {
+        let is_undeferred =
+            thread.number() == self.creator && !self.is_created.load(Ordering::Relaxed);
+        if let Some(spread) = self.position.spread().filter(|_| is_loop || !is_undeferred) {
+            spread.after_task(construct, is_loop);
+        }
     }
 
     fn complete(&self, thread: &mut Thread) {
@@ -128,7 +158,25 @@ impl OpenMp {
     /// The thread is about to wait at the barrier that ends the region.
     pub fn end_implicit_task(&mut self, thread: &mut Thread) {
         self.arrive(thread);
+        self.count_idle(1);
         self.0.pop();
+    }
+
+    /// The thread begins to wait inside the library, or with -1 has done so.
+    pub fn count_idle(&mut self, change: isize) {
+        (self.current().position.spread()).inspect(|it| it.count_idle(change));
+    }
+
+    /// The thread is about to ask for a section or a chunk of the construct whose code is at `construct`.
+    pub fn ask_for_work(&mut self, construct: usize) {
+        let position = &self.current().position;
+        (position.spread()).inspect(|it| it.before_asking(construct, position.phase));
+    }
+
+    /// The thread has asked, and there was none left.
+    pub fn note_no_work(&mut self) {
+        let position = &self.current().position;
+        (position.spread()).inspect(|it| it.note_exhausted(position.phase));
     }
 
     /// A word of the current task's, for a wrapper whose region is ended by another call.
@@ -193,10 +241,17 @@ impl OpenMp {
             predecessors,
             successors,
             has_noted_event: AtomicBool::new(false),
+            creator: thread.number(),
+            is_created: AtomicBool::new(false),
+            has_begun: AtomicBool::new(false),
             body,
             copier,
         });
         task.publish(thread);
+        if let Some(spread) = task.position.spread() {
+            spread.count_queued(1);
+            spread.count_idle(1);
+        }
         task
     }
 
@@ -212,6 +267,10 @@ impl OpenMp {
         for point in task.predecessors.iter().chain([&task.created]) {
             point.acquire(thread);
         }
+        if let Some(spread) = task.position.spread() {
+            spread.count_queued(-isize::from(!task.has_begun.swap(true, Ordering::Relaxed)));
+            spread.begin_task();
+        }
         self.push(task.position.clone());
     }
 
@@ -222,6 +281,7 @@ impl OpenMp {
 
     pub fn end_task(&mut self, thread: &mut Thread, task: &Task) {
         task.complete(thread);
+        task.position.spread().inspect(|it| it.count_idle(1));
         self.0.pop();
     }
 

@@ -9,6 +9,7 @@ use racewarden_detect::memory;
 use racewarden_detect::thread::Thread;
 use racewarden_sys::spin::SpinLocked;
 
+use super::spread::Spread;
 use crate::sync_point::SyncPoint;
 
 pub struct Team {
@@ -16,6 +17,7 @@ pub struct Team {
     /// Two are enough: no thread begins a phase until all have left the barrier that ended the last
     /// but one.
     phases: [Phase; 2],
+    pub spread: Spread,
 }
 
 /// The time between two of a team's barriers.
@@ -51,7 +53,12 @@ impl Team {
         });
         let start = SyncPoint::new(thread);
         start.release(thread);
-        Arc::new(Self { start, phases })
+        let spread = Spread::default();
+        Arc::new(Self {
+            start,
+            phases,
+            spread,
+        })
     }
 
     /// An address that stands for the team's barrier.

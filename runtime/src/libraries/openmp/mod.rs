@@ -29,9 +29,15 @@ impl Wrapped {
     /// Runs `wait`, which waits for other threads of the team, and may execute tasks meanwhile.
     fn waits_for_team<R>(self, wait: impl FnOnce() -> R) -> R {
         explore::write_point();
-        match self.openmp(|openmp, _| openmp.barrier()).flatten() {
-            Some(barrier) => self.blocks(Wait::Barrier(barrier), false, || self.in_frame(wait)),
-            None => self.in_frame(wait),
-        }
+        let barrier = self.openmp(|openmp, _| {
+            openmp.count_idle(1);
+            openmp.barrier()
+        });
+        let Some(barrier) = barrier.flatten() else {
+            return self.in_frame(wait);
+        };
+        let result = self.blocks(Wait::Barrier(barrier), false, || self.in_frame(wait));
+        self.openmp(|openmp, _| openmp.count_idle(-1));
+        result
     }
 }

@@ -71,7 +71,7 @@ callbacks! { call, real;
     /// A task's body runs once, and has a reference of its own. One that is cancelled leaks that.
     fn task_body(data: Word) {
         let task = Arc::from_raw(current_task());
-        call.executes(&task, || real(data));
+        call.executes(&task, false, || real(data));
         call.with_thread(|_, _| drop(task));
     }
 
@@ -79,13 +79,13 @@ callbacks! { call, real;
     fn detached_body(data: *const usize) {
         let task = Arc::from_raw(current_task());
         call.with_thread(|_, _| task.note_event(*data));
-        call.executes(&task, || real(data));
+        call.executes(&task, false, || real(data));
         call.with_thread(|_, _| drop(task));
     }
 
     fn target_body(data: Word) {
         let task = Arc::from_raw(current_task());
-        call.executes(&task, || {
+        call.executes(&task, false, || {
             call.openmp(|openmp, _| openmp.leave_team());
             real(data);
         });
@@ -93,7 +93,7 @@ callbacks! { call, real;
     }
 
     fn taskloop_body(data: Word) {
-        call.executes(&*current_task(), || real(data));
+        call.executes(&*current_task(), true, || real(data));
     }
 
     /// The creator runs the copy constructors inside the library, before the task can start.
@@ -105,12 +105,15 @@ callbacks! { call, real;
 }
 
 impl Wrapped {
-    fn executes(self, task: &Task, body: impl FnOnce()) {
+    fn executes(self, task: &Task, is_loop: bool, body: impl FnOnce()) {
         blocking::interrupt_wait(|| {
             self.openmp(|openmp, thread| openmp.begin_task(thread, task));
             body();
             explore::write_point();
-            self.openmp(|openmp, thread| openmp.end_task(thread, task));
+            self.openmp(|openmp, thread| {
+                openmp.end_task(thread, task);
+                task.make_way(thread, self.real, is_loop);
+            });
         });
     }
 
@@ -145,6 +148,7 @@ impl Wrapped {
         };
         let copy = task.copier.as_ref().map_or(copy, point_at_task);
         self.in_frame(|| create(point_at_task(&task.body), copy));
+        self.with_thread(|_, _| task.note_created(function));
         Some(task)
     }
 

@@ -1,6 +1,6 @@
 //! Parallel regions, barriers and worksharing constructs.
 //!
-//! Handing out iterations, sections and `single` blocks orders nothing, so those functions have no
+//! Handing out iterations, sections and `single` blocks orders nothing, so few of those functions have a
 //! wrapper. Where a wrapper serves several functions, it passes on as many words as the longest takes:
 //! the others lie in the caller's frame, and reading them does no harm.
 
@@ -42,6 +42,15 @@ callbacks! { call, real;
 
 impl Region {
     fn begin_implicit_task(&self) {
+        if let Some(count) = self
+            .call
+            .helper("omp_get_num_threads")
+            .filter(|_| !explore::is_on())
+        {
+            // SAFETY: this is the function's signature.
+            let count: extern "C" fn() -> u32 = unsafe { std::mem::transmute(count) };
+            self.team.spread.enable(count());
+        }
         self.call.with_thread(|thread, _| {
             blocking::withdraw(thread);
             let (openmp, detector) = thread.openmp();
@@ -103,6 +112,16 @@ impl Wrapped {
         self.openmp(|openmp, _| *openmp.open_region() = Box::into_raw(region) as usize);
     }
 
+    /// `ask` gives a section or a chunk, or the default if none is left.
+    fn asks_for_work<R: Default + PartialEq>(self, ask: impl FnOnce() -> R) -> R {
+        self.openmp(|openmp, _| openmp.ask_for_work(self.site.pc));
+        let work = ask();
+        if work == R::default() {
+            self.openmp(|openmp, _| openmp.note_no_work());
+        }
+        work
+    }
+
     /// `wait` waits at the team's barrier, unless `has_passed` says otherwise of its result.
     fn barrier_if<R: Copy>(
         self,
@@ -157,7 +176,7 @@ impl Wrapped {
 
 type Word = usize;
 
-library! { TEAMS, sonames: SONAMES, own_calls: Unchecked; call, real;
+library! { TEAMS, sonames: SONAMES, own_calls: Unchecked, helpers: ["omp_get_num_threads"]; call, real;
     fn GOMP_parallel["GOMP_parallel", "GOMP_parallel_reductions"](function: usize, data: Word, threads: Word, flags: Word) -> c_uint {
         call.region(function, |function| real(function, data, threads, flags))
     }
@@ -190,6 +209,19 @@ library! { TEAMS, sonames: SONAMES, own_calls: Unchecked; call, real;
         if let Some(region) = region {
             call.closes_region(region);
         }
+    }
+
+    fn GOMP_sections_next() -> c_uint { call.asks_for_work(real) }
+
+    fn GOMP_loop_next[
+        "GOMP_loop_dynamic_next", "GOMP_loop_guided_next", "GOMP_loop_runtime_next",
+        "GOMP_loop_nonmonotonic_dynamic_next", "GOMP_loop_nonmonotonic_guided_next",
+        "GOMP_loop_nonmonotonic_runtime_next", "GOMP_loop_maybe_nonmonotonic_runtime_next",
+        "GOMP_loop_ull_dynamic_next", "GOMP_loop_ull_guided_next", "GOMP_loop_ull_runtime_next",
+        "GOMP_loop_ull_nonmonotonic_dynamic_next", "GOMP_loop_ull_nonmonotonic_guided_next",
+        "GOMP_loop_ull_nonmonotonic_runtime_next", "GOMP_loop_ull_maybe_nonmonotonic_runtime_next",
+    ](start: Word, end: Word) -> bool {
+        call.asks_for_work(|| real(start, end))
     }
 
     fn GOMP_barrier() { call.barrier(real) }
