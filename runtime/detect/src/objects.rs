@@ -151,6 +151,16 @@ pub fn note(key: usize) -> usize {
     note.unwrap_or(0)
 }
 
+/// Keeps `note`, which is not 0, with the object at `key` unless that has one. Gives the one that it has.
+pub fn first_note(thread: &mut Thread, key: usize, note: usize) -> usize {
+    let mut object = lock(&mut thread.caches, key);
+    let kept = &mut object.attachment().note;
+    if *kept == 0 {
+        *kept = note;
+    }
+    *kept
+}
+
 /// Ends the object at `key`.
 pub fn reset(thread: &mut Thread, key: usize) {
     let ended = existing(key).and_then(|mut object| {

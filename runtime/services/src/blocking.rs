@@ -25,6 +25,10 @@ pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) 
                 mode,
             }
         }
+        (Wait::Lock { .. }, Some((lock, mode))) if thread.is_in_lock_shell => Wait::Lock {
+            address: annotation_key(lock),
+            mode,
+        },
         _ => wait.with_lock_keys(),
     };
     let state = WaitState {

@@ -39,6 +39,8 @@ pub struct Thread {
     pub handling: c_int,
     /// The annotated lock that it is about to take. A call that blocks is waiting for that.
     pub awaited_lock: Option<(usize, LockMode)>,
+    /// Whether it is in a library's lock that is only a shell around a POSIX one. The shell stands for both.
+    pub is_in_lock_shell: bool,
     /// The record of the last call of a named library that was unwound. The unwinder still reads it.
     pub unwound_call: Option<Box<dyn std::any::Any>>,
     /// The last epoch in which it has read the locale.
@@ -77,6 +79,7 @@ impl Thread {
             info,
             handling: 0,
             awaited_lock: None,
+            is_in_lock_shell: false,
             unwound_call: None,
             locale_read: Epoch::NEVER,
             ending_qthread: None,

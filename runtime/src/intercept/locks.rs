@@ -162,7 +162,11 @@ impl Call {
             if let Some(inner) = inner {
                 self.took_inner(inner);
             }
-            self.with_thread(|thread, site| locks::locked(thread, site, lock as usize, request));
+            self.with_thread(|thread, site| {
+                if !thread.is_in_lock_shell {
+                    locks::locked(thread, site, lock as usize, request);
+                }
+            });
         } else if status == libc::EINVAL && kind == Kind::Mutex {
             // SAFETY: the caller's promise.
             if unsafe { kind.settings(lock) } == Kind::DESTROYED {
@@ -308,7 +312,11 @@ macro_rules! keepers {
                 let fails = || Kind::$kind.checks_owner(lock) && !Kind::$kind.may_be_held_unseen(lock);
                 match Kind::$kind.inner(lock) {
                     Some(inner) => call.unlocks_inner(inner, lock as usize),
-                    None => _ = call.with_thread(|thread, site| locks::unlocking(thread, site, lock as usize, fails)),
+                    None => _ = call.with_thread(|thread, site| {
+                        if !thread.is_in_lock_shell {
+                            locks::unlocking(thread, site, lock as usize, fails);
+                        }
+                    }),
                 }
                 let status = real(lock);
                 explore::unlocked(lock as usize);

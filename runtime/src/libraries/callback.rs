@@ -28,6 +28,17 @@ impl Callback {
         Self { stub, made }
     }
 
+    /// The target of `function`, if that is a thunk for this callback.
+    ///
+    /// # Safety
+    ///
+    /// It is null or the address of a function.
+    pub unsafe fn target_of(&self, function: usize) -> Option<Target> {
+        // SAFETY: the caller's promise.
+        let target = (function != 0).then(|| unsafe { Target::at(function) })??;
+        (target.routine == self.stub as usize).then_some(target)
+    }
+
     /// The same target always gets the same thunk, as libraries compare their callbacks.
     fn thunk(&self, target: Target) -> Option<usize> {
         let list = &self.made[target.real / 16 % self.made.len()];

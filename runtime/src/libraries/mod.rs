@@ -12,6 +12,7 @@ mod callback;
 mod named;
 
 mod boost_thread;
+mod glib;
 mod openmp;
 mod urcu;
 mod uring;
@@ -22,6 +23,16 @@ mod tbb;
 static LIBRARIES: &[&Library] = &[
     // One line for each table.
     &boost_thread::BOOST_THREAD,
+    &glib::atomics::ATOMICS,
+    &glib::containers::CONTAINERS,
+    &glib::locks::LOCKS,
+    &glib::memory::ALLOCATORS,
+    &glib::memory::SLICES,
+    &glib::objects::CANCELLATION,
+    &glib::objects::OBJECTS,
+    &glib::once::ONCE,
+    &glib::queues::QUEUES,
+    &glib::threads::THREADS,
     &openmp::locks::LOCKS,
     &openmp::tasks::TASKS,
     &openmp::teams::TEAMS,

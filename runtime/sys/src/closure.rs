@@ -37,8 +37,18 @@ impl Closure {
 
     /// The word of data, which starts as 0.
     pub fn data(&self) -> &'static AtomicUsize {
-        // SAFETY: this is a thunk's target.
-        unsafe { Self::data_after(self.0 + PAGE_BYTES) }
+        // SAFETY: this is a closure.
+        unsafe { Self::data_at(self.0) }
+    }
+
+    /// The data of the closure at `address`.
+    ///
+    /// # Safety
+    ///
+    /// There is one.
+    pub unsafe fn data_at(address: usize) -> &'static AtomicUsize {
+        // SAFETY: a thunk's target lies one page after it.
+        unsafe { Self::data_after(address + PAGE_BYTES) }
     }
 
     /// The data of the closure that is being called.

@@ -15,6 +15,7 @@ mod libc;
 mod linking;
 mod locks;
 mod twins;
+mod glib;
 mod openmp;
 mod options;
 mod passes;
