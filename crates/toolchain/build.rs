@@ -10,6 +10,8 @@ mod advice;
 mod sources;
 #[path = "build/shared.rs"]
 mod shared;
+#[path = "build/static_cxx.rs"]
+mod static_cxx;
 
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -68,6 +70,8 @@ fn main() -> Result<()> {
     let workspace = sources::workspace(&out)?;
     let library = compile(&workspace, &out)?;
     isolate(&library, &out)?;
+    fs::write(out.join("static-cxx.list"), static_cxx::list())?;
+    assemble("static-cxx", &static_cxx::assembly(), &out)?;
 
     let mut hasher = DefaultHasher::new();
     for product in PRODUCTS {

@@ -9,13 +9,13 @@
 //!
 //! Each module imports only those listed before it.
 
-/// The hooks that compilers call.
-mod abi;
 /// What happens around a fork.
 mod fork;
 /// The library functions that the runtime stands in for.
 #[macro_use]
 mod intercept;
+/// The hooks that compilers call.
+mod abi;
 /// Wrappers for the functions of prebuilt libraries.
 mod libraries;
 /// ThreadSanitizer's public interface.

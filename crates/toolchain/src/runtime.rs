@@ -73,6 +73,19 @@ pub(crate) fn library_link_args() -> Result<Vec<OsString>> {
     Ok(args)
 }
 
+/// The arguments that link the list through which the runtime wraps a static libstdc++.
+pub(crate) fn static_cxx_object() -> Result<Vec<OsString>> {
+    const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/static-cxx.o"));
+    let object = cache::with_folder(|cache| {
+        cache::ensure_file(
+            &cache.join(format!("runtime-{HASH}")),
+            "static-cxx.o",
+            OBJECT,
+        )
+    })?;
+    Ok(for_linker(object.into()))
+}
+
 /// As a plain input, a file would be compiled if the user has given `-x LANGUAGE`.
 fn for_linker(arg: OsString) -> Vec<OsString> {
     if arg.as_encoded_bytes().contains(&b',') {

@@ -15,6 +15,7 @@ hook_stub!("__tsan_create_fiber", create);
 
 extern "C" fn create(_flags: c_uint) -> Option<Fiber> {
     let site = Site::hook(tls::caller::get());
+    crate::intercept::cxx::start();
     entry::with(|thread| Fiber::new(thread, site))
 }
 

@@ -21,6 +21,7 @@ hook_stub!("__tsan_init", init);
 extern "C" fn init() {
     let pc = tls::caller::get();
     entry::try_with(|thread| racewarden_services::instrumented::constructor_ran(thread, pc));
+    crate::intercept::cxx::module_started();
 }
 
 #[unsafe(no_mangle)]

@@ -3,17 +3,16 @@
 
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicI32, Ordering};
 
-use racewarden_detect::sync;
 use racewarden_sys::os;
 use racewarden_sys::real::Real;
 
 use super::Call;
+use super::counts::{Count, release};
 
 /// The two implementations of exceptions.
 #[derive(Clone, Copy)]
-enum Library {
+pub(super) enum Library {
     Gnu,
     Llvm,
 }
@@ -69,64 +68,80 @@ impl Call {
         self.functions([real])[0].unwrap_or_else(anywhere)
     }
 
-    /// Lowers the count itself unless it is the last owner, so that the last one has seen them all.
+    /// Gives up the last `pointer` to an exception.
     ///
     /// # Safety
     ///
-    /// `pointer` is an `exception_ptr` of that library.
-    unsafe fn releases(self, library: Library, pointer: &mut usize) {
-        let Some(header) = library.count_of(*pointer) else {
-            return;
-        };
-        // SAFETY: the pointer keeps the exception alive.
-        let owners = unsafe { AtomicI32::from_ptr(header as *mut i32) };
-        if owners.load(Ordering::Acquire) > 1 {
-            self.with_thread(|thread, _| sync::release(thread, header));
-        }
-        let lower = |count: i32| (count > 1).then_some(count - 1);
-        if owners
-            .fetch_update(Ordering::AcqRel, Ordering::Acquire, lower)
-            .is_ok()
-        {
-            *pointer = 0;
-        } else {
-            self.with_thread(|thread, _| sync::acquire(thread, header));
-            // SAFETY: the caller's promise.
-            unsafe {
-                match library {
-                    Library::Gnu => self.function(&RELEASE)(pointer),
-                    Library::Llvm => self.function(&DECREMENT)(*pointer as _),
-                }
+    /// It is an `exception_ptr` of that library.
+    unsafe fn destroys(self, library: Library, pointer: &mut usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match library {
+                Library::Gnu => self.function(&RELEASE)(pointer),
+                Library::Llvm => self.function(&DECREMENT)(*pointer as _),
             }
         }
     }
 }
 
+/// Lowers the count itself unless it is the last owner, so that the last one has seen them all.
+///
+/// # Safety
+///
+/// `pointer` is an `exception_ptr` of that library.
+pub(super) unsafe fn releases(
+    library: Library,
+    pointer: &mut usize,
+    destroy: impl FnOnce(&mut usize),
+) {
+    let header = library.count_of(*pointer);
+    // SAFETY: the pointer keeps the exception alive.
+    match header.map(|it| unsafe { Count::at(it, 1) }) {
+        Some(owners) if owners.is_last_to_leave() => destroy(pointer),
+        _ => *pointer = 0,
+    }
+}
+
+/// A handler is an owner too. One more pointer is held across its `end`, and given up as any other.
+///
+/// # Safety
+///
+/// `current` is that library's `std::current_exception`.
+pub(super) unsafe fn ends_catch(
+    library: Library,
+    current: Function,
+    end: impl FnOnce(),
+    destroy: impl FnOnce(&mut usize),
+) {
+    let mut exception = 0;
+    // SAFETY: the caller's promise. The pointer keeps the exception alive.
+    unsafe {
+        current(&mut exception);
+        let owners = library.count_of(exception).map(|it| Count::at(it, 1));
+        owners
+            .filter(|it| it.others() > 1)
+            .inspect(|it| release(it.key()));
+        end();
+        releases(library, &mut exception, destroy);
+    }
+}
+
 intercept! { call, real;
     fn _ZNSt15__exception_ptr13exception_ptr10_M_releaseEv(pointer: &mut usize) {
-        call.releases(Library::Gnu, pointer);
+        releases(Library::Gnu, pointer, |it| call.destroys(Library::Gnu, it));
     }
 
     fn __cxa_decrement_exception_refcount(object: usize) {
-        call.releases(Library::Llvm, &mut { object });
+        releases(Library::Llvm, &mut { object }, |it| call.destroys(Library::Llvm, it));
     }
 
-    /// A handler is an owner too. One more pointer is held across its end, and given up as above.
     fn __cxa_end_catch() {
-        let mut exception = 0;
         // Each has `std::current_exception`, so that cannot say which is in use if both are loaded.
         let (library, end, current) = match call.functions([&END_CATCH, &CURRENT_EXCEPTION, &RELEASE, &DECREMENT]) {
             [Some(end), Some(current), Some(_), None] => (Library::Gnu, end, current),
             [Some(end), Some(current), None, Some(_)] => (Library::Llvm, end, current),
             _ => return call.function(&END_CATCH)(std::ptr::null_mut()),
         };
-        current(&mut exception);
-        if let Some(header) = library.count_of(exception)
-            && AtomicI32::from_ptr(header as *mut i32).load(Ordering::Acquire) > 2
-        {
-            call.with_thread(|thread, _| sync::release(thread, header));
-        }
-        end(std::ptr::null_mut());
-        call.releases(library, &mut exception);
+        ends_catch(library, current, || end(std::ptr::null_mut()), |it| call.destroys(library, it));
     }
 }

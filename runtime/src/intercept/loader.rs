@@ -37,6 +37,7 @@ unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> *mut c_void {
     let library = unsafe { libc::dlopen(name, flags) };
     pass_through_loader();
     entry::try_with(|_| binding::catch_up());
+    super::cxx::catch_up();
     library
 }
 

@@ -107,6 +107,8 @@ mod boost_locks;
 mod callbacks;
 mod children;
 mod condition;
+mod counts;
+pub(crate) mod cxx;
 mod exceptions;
 mod exit;
 mod futex;

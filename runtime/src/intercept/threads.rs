@@ -60,6 +60,7 @@ impl Call {
         (routine, argument): (Routine, *mut c_void),
         create: impl FnOnce(*mut pthread_t, Routine, *mut c_void) -> c_int,
     ) -> c_int {
+        super::cxx::start();
         let newcomer = Newcomer::expected();
         let Some((launch, start)) = self.with_thread(|thread, site| {
             if modules::is_in_notifier(site.pc) {

@@ -188,6 +188,14 @@ impl Redirections {
     }
 }
 
+/// A word that the loader fills in with a symbol's address.
+pub struct Reference<'a> {
+    pub symbol: Symbol<'a>,
+    pub value: usize,
+    /// It is only called through. Until the first call it may point into its own module.
+    pub is_call: bool,
+}
+
 impl Loaded<'_> {
     /// Points this module's own calls of a function at the address that `choose` gives for its name.
     /// Tells whether all of the changes could be made. The module is fully loaded.
@@ -208,6 +216,36 @@ impl Loaded<'_> {
             ))
         };
         self.store(self.relocations().filter_map(word).collect())
+    }
+
+    /// Stores in each of the module's references the address that `choose` gives for it, if any. Tells
+    /// whether all of the changes could be made. The module is fully loaded.
+    ///
+    /// The words of its variables, such as virtual tables, are many. They count only if they hold one of
+    /// `stored`, which is sorted.
+    pub fn replace_references(
+        &self,
+        stored: &[usize],
+        choose: impl Fn(Reference<'_>) -> Option<usize>,
+    ) -> bool {
+        let symbols = self.symbols();
+        let change = |relocation: &libc::Elf64_Rela| {
+            let word = self.bias.wrapping_add(relocation.r_offset as usize);
+            let kind = relocation.r_info as u32;
+            let is_address = [R_X86_64_64, R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT].contains(&kind);
+            (is_address && word.is_multiple_of(align_of::<usize>())).then_some(())?;
+            // SAFETY: the word is aligned, and the loader has relocated it.
+            let value = unsafe { (word as *const usize).read_volatile() };
+            (kind != R_X86_64_64 || stored.binary_search(&value).is_ok()).then_some(())?;
+            let reference = Reference {
+                // SAFETY: a relocation names an entry of its module's table.
+                symbol: unsafe { symbols?.get((relocation.r_info >> 32) as usize) },
+                value,
+                is_call: kind == R_X86_64_JUMP_SLOT,
+            };
+            Some((word, choose(reference)?))
+        };
+        self.store(self.relocations().filter_map(change).collect())
     }
 
     /// How the loader has left the page at `page`.

@@ -29,6 +29,7 @@ fn in_one_step() {
         "racewarden cc -Werror -g -gsplit-dwarf race.c",
         "racewarden c++ -Werror -x c++ race.c",
         "racewarden c++ -Werror -static-libstdc++ -static-libgcc -x c++ race.c",
+        "racewarden cc -w -static-libstdc++ race.c",
         "racewarden cc -Werror -nodefaultlibs race.c -lc",
     ];
     assert_builds(&lines, "race.c");

@@ -1,4 +1,4 @@
-//! Programs of many scenarios, each with a faulty twin. `fixtures/libc/kernel/scenarios.h` describes them.
+//! Programs of many scenarios, each with a faulty twin. `fixtures/libc/scenarios.h` describes them.
 
 use racewarden_tests::{Compiler, Run, Sandbox, compilers, library_flags, repository};
 
@@ -74,4 +74,38 @@ fn completions_order_threads_through_liburing() {
 #[test]
 fn the_environment_and_the_locale_are_variables() {
     check_c("settings.c", "");
+}
+
+/// Each program is built once, with the options that leave most of its work to the library.
+fn check_cxx(compiler: Compiler, objects: &str, internals: &str) {
+    for (file, options) in [("objects", objects), ("internals", internals)] {
+        let (command, source) = (format!("c++ {options}"), format!("libc/cxx/{file}.cpp"));
+        check(compiler, &command, &source, "", false);
+    }
+}
+
+#[test]
+fn libstdcxx_hides_no_race_and_adds_none() {
+    check_cxx(
+        Compiler::GCC,
+        "-std=c++11 -O0",
+        "-std=c++17 -O0 -D_GLIBCXX_USE_CXX11_ABI=0",
+    );
+}
+
+#[test]
+fn a_static_libstdcxx_hides_no_race_and_adds_none() {
+    check_cxx(
+        Compiler::GCC,
+        "-std=c++17 -O2 -static-libstdc++",
+        "-std=c++20 -O0 -static-libstdc++",
+    );
+}
+
+#[test]
+fn libcxx_hides_no_race_and_adds_none() {
+    if let (Some(&clang), Some(_)) = (compilers().get(1), library_flags("-lc++")) {
+        let options = "-std=c++17 -O0 -stdlib=libc++";
+        check_cxx(clang, options, options);
+    }
 }

@@ -71,6 +71,8 @@ pub struct Invocation {
     pub has_other_sanitizer: bool,
     /// Whether the compiler was told to leave the C library out.
     pub omits_libc: bool,
+    /// Whether it has `-static-libstdc++`.
+    pub has_static_cxx: bool,
     /// Whether the code is for a processor that may have AVX.
     pub may_use_avx: bool,
     /// Whether it prints preprocessed source, and not a list of dependencies.
@@ -96,6 +98,7 @@ struct Parser {
     static_flag: Option<String>,
     has_debug_level: bool,
     omits_libc: bool,
+    has_static_cxx: bool,
     may_use_avx: bool,
     lists_dependencies: bool,
 }
@@ -167,6 +170,7 @@ impl Invocation {
             has_debug_level: parser.has_debug_level,
             has_other_sanitizer: sanitizers.has_other(),
             omits_libc: parser.omits_libc,
+            has_static_cxx: parser.has_static_cxx,
             may_use_avx: parser.may_use_avx,
             only_preprocesses: product == Product::Text && !parser.lists_dependencies,
             opted_out: sanitizers.opted_out(),
@@ -256,6 +260,7 @@ impl Parser {
                 self.static_flag = Some(option.into());
             }
             "-nostdlib" | "-nodefaultlibs" | "-nolibc" => self.omits_libc = true,
+            "-static-libstdc++" => self.has_static_cxx = true,
             _ if is_question(option) => self.products.push(Product::Nothing),
             _ if is_debug_level(option) => self.has_debug_level = true,
             _ => {

@@ -9,6 +9,7 @@ mod compiler;
 mod flags;
 mod invocation;
 mod response;
+mod static_cxx;
 mod intrinsics;
 
 use std::ffi::OsString;
@@ -98,6 +99,9 @@ fn added_args(
         added.extend(crate::runtime::library_link_args()?);
     }
     if let Some(runtime) = runtime {
+        if invocation.has_static_cxx {
+            added.extend(static_cxx::link_args(compiler, invocation)?);
+        }
         added.extend(runtime.link_args());
         if invocation.omits_libc {
             added.extend(["-lgcc_s".into(), "-lc".into()]);

@@ -98,7 +98,8 @@ pub unsafe fn wrap_routine(
 pub type Registers = [usize; 6];
 
 /// Defines `$name`, which calls `$prelude(&mut Registers)` and then jumps to the address that it
-/// gives. The function there finds the stack and the return address as the program left them.
+/// gives. The function there finds the stack, the return address and the first floating-point argument as
+/// the program left them.
 #[macro_export]
 macro_rules! detour_function {
     ($(#[$attribute:meta])* $name:ident, $prelude:path) => {
@@ -107,6 +108,9 @@ macro_rules! detour_function {
         unsafe extern "C" fn $name() {
             std::arch::naked_asm!(
                 ".cfi_startproc",
+                "sub rsp, 16",
+                ".cfi_adjust_cfa_offset 16",
+                "movups [rsp], xmm0",
                 // A variadic function takes the number of its vector arguments in rax.
                 ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi",
                 "push \\register",
@@ -119,6 +123,9 @@ macro_rules! detour_function {
                 "pop \\register",
                 ".cfi_adjust_cfa_offset -8",
                 ".endr",
+                "movups xmm0, [rsp]",
+                "add rsp, 16",
+                ".cfi_adjust_cfa_offset -16",
                 "jmp r11",
                 ".cfi_endproc",
                 prelude = sym $prelude,
