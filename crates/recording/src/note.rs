@@ -20,6 +20,9 @@ pub enum Note {
         address: u64,
         size: u64,
         bias: u64,
+        /// The GNU build id in hexadecimal, which tells whether the file at `path` is still that one.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        build_id: Option<String>,
     },
     /// A variable of the module that is mapped there.
     Global {

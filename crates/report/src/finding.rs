@@ -98,6 +98,9 @@ pub struct Finding {
     /// The memory that it is about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub place: Option<Place>,
+    /// That memory in the source's own terms, if they are known: `jobs[2].size`, `Account::balance`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
     /// The length in bytes of the access that revealed it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub access_size: Option<u64>,
@@ -249,6 +252,9 @@ pub struct Place {
     pub address: u64,
     /// The memory that it is part of.
     pub memory: Memory,
+    /// The variable, member or element that debug information shows there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
 }
 
 /// A named piece of memory.
@@ -402,6 +408,27 @@ impl Frame {
         Self {
             function: Some("unknown location".into()),
             ..Self::default()
+        }
+    }
+}
+
+impl Place {
+    /// Its name in the source, or failing that the name of the global that it lies in.
+    pub(crate) fn name(&self) -> Option<&String> {
+        match &self.memory {
+            Memory::Global { name, .. } => self.variable.as_ref().or(Some(name)),
+            _ => self.variable.as_ref(),
+        }
+    }
+
+    /// What a message calls the lock here, if that is in a global.
+    pub(crate) fn global_name(&self) -> Option<String> {
+        match &self.memory {
+            Memory::Global { name, offset, .. } => Some(match offset {
+                0 => format!("`{name}`"),
+                _ => format!("`{name}`+{offset}"),
+            }),
+            _ => None,
         }
     }
 }

@@ -9,17 +9,28 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use addr2line::{Context, LookupContinuation, LookupResult, SplitDwarfLoad};
-use gimli::{Dwarf, DwarfPackage, SectionId};
+use gimli::{Dwarf, DwarfPackage, SectionId, UnitRef};
 
 use crate::elf::{Elf, Reader};
+use crate::entries::{Entry, Units};
 use crate::{Frame, debug_file, declaration, source_path};
 
 /// Deeper than any real chain of inlined calls.
 const MAX_INLINED: usize = 1024;
 
+/// A function at one of its instructions. It may have been inlined.
+pub struct Function<'a> {
+    pub entry: Entry<'a>,
+    /// The instruction's address in the file.
+    pub address: u64,
+    /// The source location, without the function's name.
+    pub frame: Frame,
+}
+
 /// The debug information of one module. Each unit is parsed when an address first falls in it.
 pub struct DebugInfo {
     context: Context<Reader>,
+    pub units: Units,
     module: PathBuf,
     package: OnceCell<Option<DwarfPackage<Reader>>>,
 }
@@ -31,8 +42,10 @@ impl DebugInfo {
         if let Some(shared) = debug_file::supplementary(debug, roots) {
             dwarf.set_sup(sections(&shared, |id| Some(id.name())));
         }
+        let dwarf = Arc::new(dwarf);
         Some(Self {
-            context: Context::from_dwarf(dwarf).ok()?,
+            context: Context::from_arc_dwarf(Arc::clone(&dwarf)).ok()?,
+            units: Units::new(dwarf, debug),
             module: module.to_owned(),
             package: OnceCell::new(),
         })
@@ -63,6 +76,32 @@ impl DebugInfo {
             frames.push(located(location));
         }
         frames
+    }
+
+    /// The entries of the functions at `address`, innermost first.
+    pub fn functions(&self, address: u64) -> Vec<Function<'_>> {
+        let unit = self.complete(self.context.find_dwarf_and_unit(address));
+        let mut frames = self.complete(self.context.find_frames(address)).ok();
+        let next = || {
+            let frame = frames.as_mut()?.next().ok()??;
+            Some(Function {
+                entry: self.units.entry(unit?, frame.dw_die_offset?)?,
+                address,
+                frame: located(frame.location),
+            })
+        };
+        std::iter::from_fn(next).take(MAX_INLINED).collect()
+    }
+
+    /// `unit`, or the split unit that it is the skeleton of. That is found through its code.
+    pub fn in_full<'a>(&'a self, unit: UnitRef<'a, Reader>) -> Option<UnitRef<'a, Reader>> {
+        if unit.dwo_id.is_none() {
+            return Some(unit);
+        }
+        let mut ranges = unit.unit_ranges().ok()?;
+        std::iter::from_fn(|| ranges.next().ok()?)
+            .filter_map(|range| self.complete(self.context.find_dwarf_and_unit(range.begin)))
+            .find(|split| split.dwo_id == unit.dwo_id)
     }
 
     /// The addresses in `code` at which the line table has a row.

@@ -50,6 +50,10 @@ impl Elf {
         })
     }
 
+    pub fn section_address(&self, name: &str) -> Option<u64> {
+        Some(self.headers()?.section_by_name(name)?.address())
+    }
+
     /// The contents of a section, which are empty if it is absent or damaged.
     pub fn section(&self, name: Option<&str>) -> Reader {
         name.and_then(|name| self.find_section(name))

@@ -1,4 +1,4 @@
-//! Turns addresses into functions, source lines and globals.
+//! Turns addresses into functions, source lines and variables.
 //!
 //! This crate runs inside checked programs as well as in the commands. It therefore starts no
 //! thread or process, touches no file before the first question, and answers a missing or damaged
@@ -13,12 +13,18 @@ mod demangle;
 mod frame;
 mod index;
 mod source_path;
+mod catalogue;
+mod entries;
 mod dwarf;
 mod sources;
 mod symbols;
+mod call_frames;
 mod symbolizer;
+mod variables;
 
 pub use bytes::Bytes;
+#[doc(hidden)]
+pub use call_frames::RunningProcess;
 pub use demangle::demangle;
 pub use elf::has_rust_code;
 pub use frame::Frame;
@@ -30,3 +36,5 @@ pub use sources::{Sources, sources};
 #[doc(hidden)]
 pub use symbolizer::make_index;
 pub use symbolizer::{Code, Global, Symbolizer};
+#[doc(hidden)]
+pub use variables::{Namer, Target};

@@ -1,9 +1,10 @@
 //! Answers questions about addresses, from the best source that each module has.
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use crate::call_frames::CallFrames;
 use crate::demangle::{demangle, demangle_variable, is_mangled, signature};
 use crate::dwarf::DebugInfo;
 use crate::elf::{Elf, Reader};
@@ -104,7 +105,19 @@ impl Symbolizer {
             .collect()
     }
 
-    fn image(&mut self, module: &Module) -> Option<&Image> {
+    /// The module's GNU build id, in hexadecimal.
+    #[doc(hidden)]
+    pub fn build_id(&mut self, module: &Module) -> Option<String> {
+        let id = self.image(module)?.file.build_id()?;
+        Some(id.iter().map(|byte| format!("{byte:02x}")).collect())
+    }
+
+    /// The module's files, if [`Self::image`] has opened them.
+    pub(crate) fn opened(&self, module: &Module) -> Option<&Image> {
+        self.images.get(&module.path)?.as_ref()
+    }
+
+    pub(crate) fn image(&mut self, module: &Module) -> Option<&Image> {
         let image = self.images.entry(module.path.clone()).or_insert_with(|| {
             let mut roots = self.extra_debug_roots.clone();
             roots.push(SYSTEM_DEBUG_ROOT.into());
@@ -152,13 +165,16 @@ pub fn make_index(path: &Path, wanted: impl Fn(&str) -> bool) -> Option<Vec<u8>>
 }
 
 /// One module's files.
-struct Image {
+pub(crate) struct Image {
     file: Elf,
     separate: Option<Elf>,
     debug_roots: Vec<PathBuf>,
     symbols: Symbols,
     debug_info: OnceCell<Option<DebugInfo>>,
     index: OnceCell<Reader>,
+    call_frames: OnceCell<Option<CallFrames>>,
+    /// The names found for parts of globals, by their address and size and whether they are locks.
+    pub parts: RefCell<BTreeMap<(u64, u64, bool), Option<String>>>,
 }
 
 impl Image {
@@ -173,6 +189,8 @@ impl Image {
             debug_roots,
             debug_info: OnceCell::new(),
             index: OnceCell::new(),
+            call_frames: OnceCell::new(),
+            parts: RefCell::default(),
         }
     }
 
@@ -180,7 +198,12 @@ impl Image {
         self.separate.as_ref().unwrap_or(&self.file)
     }
 
-    fn debug_info(&self) -> Option<&DebugInfo> {
+    pub fn call_frames(&self) -> Option<&CallFrames> {
+        let load = || CallFrames::load(&self.file);
+        self.call_frames.get_or_init(load).as_ref()
+    }
+
+    pub fn debug_info(&self) -> Option<&DebugInfo> {
         let load = || DebugInfo::load(&self.file.path, self.debug_file(), &self.debug_roots);
         self.debug_info.get_or_init(load).as_ref()
     }

@@ -6,10 +6,13 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Mutex;
 
 use racewarden_engine::WORD_BYTES;
 use racewarden_recording::Note;
+use racewarden_report::naming::Subject;
 use racewarden_report::{Frame, Memory};
+use racewarden_symbolize::Symbolizer;
 use rustc_hash::FxHashMap;
 
 use crate::error::quoted;
@@ -49,6 +52,7 @@ struct Module {
     path: String,
     end: u64,
     bias: u64,
+    build_id: Option<String>,
 }
 
 #[derive(Default)]
@@ -68,6 +72,8 @@ pub(crate) struct Names {
     modules: BTreeMap<u64, Module>,
     /// The name and size of each.
     globals: BTreeMap<u64, (String, u64)>,
+    /// Reads the types in those modules whose files are still as they were recorded.
+    symbolizer: Mutex<Symbolizer>,
 }
 
 impl Names {
@@ -181,11 +187,21 @@ impl Names {
                 address,
                 size,
                 bias,
+                ref build_id,
             } => {
                 let (path, end) = (path.clone(), address.saturating_add(size));
                 (self.globals.extract_if(address..end, |_, _| true)).for_each(drop);
                 (self.modules.extract_if(address..end, |_, _| true)).for_each(drop);
-                self.modules.insert(address, Module { path, end, bias });
+                let build_id = build_id.clone();
+                self.modules.insert(
+                    address,
+                    Module {
+                        path,
+                        end,
+                        bias,
+                        build_id,
+                    },
+                );
             }
             Note::Global {
                 ref name,
@@ -232,6 +248,21 @@ impl racewarden_report::naming::Names for &Names {
     fn frames(&mut self, stack: &[u64]) -> Vec<Frame> {
         let frames = stack.iter().map(|&at| Names::frames(self, at as u32));
         frames.flatten().collect()
+    }
+
+    fn variable(&mut self, subject: &Subject<'_>) -> Option<String> {
+        let mut symbolizer = self.symbolizer.lock().ok()?;
+        let unchanged = self.modules.iter().filter_map(|(&start, recorded)| {
+            let module = racewarden_symbolize::Module {
+                path: recorded.path.clone().into_bytes(),
+                bias: recorded.bias,
+                start,
+                end: recorded.end,
+            };
+            (*recorded.build_id.as_ref()? == symbolizer.build_id(&module)?).then_some(module)
+        });
+        let modules: Vec<_> = unchanged.collect();
+        subject.name(&mut symbolizer, &modules, None)
     }
 
     fn memory(&mut self, address: u64) -> Option<Memory> {

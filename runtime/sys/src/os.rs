@@ -71,7 +71,12 @@ pub fn kernel_id() -> c_int {
 /// The integer of `size` bytes at `address`, or its low half if it has 16. `None` if it is not mapped.
 pub fn peek(address: usize, size: usize) -> Option<u64> {
     let mut bytes = [0u8; size_of::<u64>()];
-    let iov_len = size.min(bytes.len());
+    peek_into(address, &mut bytes[..size.min(size_of::<u64>())]).then(|| u64::from_le_bytes(bytes))
+}
+
+/// Copies the memory at `address` to `bytes`, and tells whether all of it is mapped.
+pub fn peek_into(address: usize, bytes: &mut [u8]) -> bool {
+    let iov_len = bytes.len();
     let [to, from] = [bytes.as_mut_ptr(), address as *mut u8].map(|start| libc::iovec {
         iov_base: start.cast(),
         iov_len,
@@ -79,5 +84,5 @@ pub fn peek(address: usize, size: usize) -> Option<u64> {
     // SAFETY: the kernel writes at most the length of `bytes`, and checks the address that it reads.
     let read =
         keeping_errno(|| unsafe { libc::process_vm_readv(process_id(), &to, 1, &from, 1, 0) });
-    (read == iov_len.cast_signed()).then(|| u64::from_le_bytes(bytes))
+    read == iov_len.cast_signed()
 }

@@ -14,6 +14,7 @@ mod interface;
 mod libc;
 mod linking;
 mod locks;
+mod names;
 mod twins;
 mod glib;
 mod openmp;

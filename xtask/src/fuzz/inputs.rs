@@ -142,6 +142,7 @@ fn notes(rng: &mut Rng) -> Vec<Note> {
             address,
             size,
             bias: 16,
+            build_id: None,
         },
         Note::ThreadName {
             thread: Note::thread_key(1),

@@ -1,6 +1,11 @@
 //! A finding under construction: the stacks, threads and notes that have been named so far.
 
+use std::collections::BTreeMap;
+
+use racewarden_symbolize::Target;
+
 use super::lookup::Names;
+use super::variables::Subject;
 use super::{frames, notes};
 use crate::raw::{
     self, RawAccess, RawEvent, RawFinding, RawLock, RawSchedule, Region, ThreadNumber,
@@ -17,6 +22,8 @@ pub(super) struct Draft<'a> {
     pub edges: Vec<Edge>,
     pub waiters: Vec<Waiter>,
     pub notes: Vec<String>,
+    /// A lock is mentioned several times, and named once.
+    variables: BTreeMap<Target, Option<String>>,
 }
 
 impl<'a> Draft<'a> {
@@ -34,6 +41,7 @@ impl<'a> Draft<'a> {
             edges: Vec::new(),
             waiters: Vec::new(),
             notes: Vec::new(),
+            variables: BTreeMap::new(),
         }
     }
 
@@ -110,10 +118,20 @@ impl<'a> Draft<'a> {
         self.stacks[event].locks = Some(held);
     }
 
+    /// Describes the place of a lock, a condition or the like.
     pub(super) fn place(&mut self, place: &raw::Place, allocation_role: &str) -> Place {
-        let address = place.address;
-        let memory = match &place.region {
-            Region::Heap(block) => return self.in_block(address, block, allocation_role),
+        let target = Target {
+            address: place.address,
+            size: 1,
+            is_lock: true,
+        };
+        self.data(&place.region, target, allocation_role)
+    }
+
+    pub(super) fn data(&mut self, region: &Region, target: Target, allocation_role: &str) -> Place {
+        let address = target.address;
+        let memory = match region {
+            Region::Heap(block) => self.in_block(address, block, allocation_role),
             &Region::Stack(thread) => {
                 self.thread(thread);
                 Memory::Stack { thread }
@@ -124,16 +142,32 @@ impl<'a> Draft<'a> {
             },
             Region::Other => self.names.memory(address).unwrap_or(Memory::Mapping),
         };
-        Place { address, memory }
+        let subject = Subject {
+            raw: self.raw,
+            target,
+            region,
+            memory: &memory,
+            allocation: match memory {
+                Memory::Heap { allocation, .. } => &self.stacks[allocation].frames,
+                _ => &[],
+            },
+        };
+        let variable = self.variables.entry(target);
+        Place {
+            address,
+            variable: variable
+                .or_insert_with(|| self.names.variable(&subject))
+                .clone(),
+            memory,
+        }
     }
 
-    pub(super) fn in_block(&mut self, address: u64, block: &raw::HeapBlock, role: &str) -> Place {
-        let memory = Memory::Heap {
+    pub(super) fn in_block(&mut self, address: u64, block: &raw::HeapBlock, role: &str) -> Memory {
+        Memory::Heap {
             size: block.size,
             offset: address.saturating_sub(block.address),
             allocation: self.context(role, &block.allocated),
-        };
-        Place { address, memory }
+        }
     }
 
     pub(super) fn note(&mut self, note: String) {

@@ -35,6 +35,7 @@ impl Draft<'_> {
             message,
             stacks: self.stacks,
             threads: self.threads,
+            variable: place.as_ref().and_then(Place::name).cloned(),
             place,
             access_size: size,
             edges: self.edges,

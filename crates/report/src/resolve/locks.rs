@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::draft::Draft;
 use crate::raw::{self, Misuse, RawEdge, RawEvent, RawHold, RawWait, RawWaiter};
 use crate::raw::{RawStack, ThreadNumber};
-use crate::{Edge, Finding, HeldLock, Kind, Memory, Object, Place, Stack, Waiter, source};
+use crate::{Edge, Finding, HeldLock, Kind, Object, Stack, Waiter, source};
 
 /// A message names the locks or threads of a cycle no longer than this.
 const MOST_NAMES: usize = 4;
@@ -27,7 +27,7 @@ impl Draft<'_> {
             self.stacks[wanted].object = Some(Object::Lock(self.lock(&edge.wanted.lock)));
             if !is_queued(edge) {
                 let first = self.lock(&edge.held.lock);
-                names.push(global_name(&first.place));
+                names.push(first.place.global_name());
                 self.stacks[wanted].locks = Some(vec![first.clone()]);
                 self.stacks[held].object = Some(Object::Lock(first));
             }
@@ -165,7 +165,7 @@ impl Draft<'_> {
             self.event(related_role, related);
         }
         let place = self.place(lock, "lock allocation");
-        let name = global_name(&place).unwrap_or_else(|| "a lock".into());
+        let name = place.global_name().unwrap_or_else(|| "a lock".into());
         for stack in &mut self.stacks {
             if !stack.context && stack.role != "earlier condition wait" {
                 let (place, shared) = (place.clone(), false);
@@ -207,16 +207,6 @@ impl Draft<'_> {
 fn by(thread: Option<ThreadNumber>, stack: &RawStack) -> RawEvent {
     let stack = stack.clone();
     RawEvent { thread, stack }
-}
-
-fn global_name(place: &Place) -> Option<String> {
-    match &place.memory {
-        Memory::Global { name, offset, .. } => Some(match offset {
-            0 => format!("`{name}`"),
-            _ => format!("`{name}`+{offset}"),
-        }),
-        _ => None,
-    }
 }
 
 /// `a, b and c`, if there are few and each has a name of its own.

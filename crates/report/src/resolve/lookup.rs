@@ -1,8 +1,9 @@
 //! Looks up the function, line or variable at an address.
 
-use racewarden_symbolize::{Module, Symbolizer};
+use racewarden_symbolize::{Module, RunningProcess, Symbolizer};
 
 use super::frames::{calls, complete, of_call};
+use super::variables::Subject;
 use crate::{Frame, Memory};
 
 /// Names the numbers in a raw finding.
@@ -12,15 +13,26 @@ pub trait Names {
 
     /// The static memory at `address`, if it is such.
     fn memory(&mut self, address: u64) -> Option<Memory>;
+
+    /// What the source calls some memory.
+    #[doc(hidden)]
+    fn variable(&mut self, _: &Subject<'_>) -> Option<String> {
+        None
+    }
 }
 
 /// The files that a process has mapped.
 pub(super) struct Files<'a> {
     pub symbolizer: &'a mut Symbolizer,
     pub modules: &'a [Module],
+    pub live: Option<&'a RunningProcess>,
 }
 
 impl Names for Files<'_> {
+    fn variable(&mut self, subject: &Subject<'_>) -> Option<String> {
+        subject.name(self.symbolizer, self.modules, self.live)
+    }
+
     fn frames(&mut self, stack: &[u64]) -> Vec<Frame> {
         let calls = calls(self.modules, stack).into_iter();
         let frames = calls.flat_map(|(call, module)| of_call(self.symbolizer, module, call));

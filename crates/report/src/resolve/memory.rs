@@ -1,8 +1,10 @@
 //! Resolves races, lockset violations, uses after free and double frees.
 
+use racewarden_symbolize::Target;
+
 use super::draft::Draft;
 use crate::raw::{self, Action, RawAccess, RawEvent, Region};
-use crate::{Finding, Kind};
+use crate::{Finding, Kind, Place};
 
 impl Draft<'_> {
     pub(super) fn conflict(
@@ -21,7 +23,11 @@ impl Draft<'_> {
         };
         let first = self.event(now, &access.event);
         let second = self.event(&format!("earlier {before}"), &earlier.event);
-        let place = self.place(place, "allocation");
+        let place = self.data(
+            &place.region,
+            shared_bytes(place.address, &[access, earlier]),
+            "allocation",
+        );
         self.locks(first, access);
         self.locks(second, earlier);
         let subject = place.memory.subject();
@@ -37,7 +43,8 @@ impl Draft<'_> {
         let action = noun(access.action);
         let event = self.event(action, &access.event);
         self.earlier_free(block);
-        let place = self.in_block(access.address, block, "allocation");
+        let bytes = shared_bytes(access.address, &[access]);
+        let place = self.data(&Region::Heap(block.clone()), bytes, "allocation");
         self.locks(event, access);
         let message = format!("{action} of {} after it was freed", place.memory.subject());
         self.finish(Kind::UseAfterFree, message, Some(place), Some(access.size))
@@ -46,7 +53,11 @@ impl Draft<'_> {
     pub(super) fn double_free(mut self, free: &RawEvent, block: &raw::HeapBlock) -> Finding {
         self.event("free", free);
         self.earlier_free(block);
-        let place = self.in_block(block.address, block, "allocation");
+        let place = Place {
+            address: block.address,
+            memory: self.in_block(block.address, block, "allocation"),
+            variable: None,
+        };
         let message = format!("free of {} that was already freed", place.memory.subject());
         self.finish(Kind::DoubleFree, message, Some(place), None)
     }
@@ -58,6 +69,16 @@ impl Draft<'_> {
             }
             None => self.note("the block has been reused, so the stack of its free is gone".into()),
         }
+    }
+}
+
+/// The bytes from `address` on that all of `accesses` touched.
+fn shared_bytes(address: u64, accesses: &[&RawAccess]) -> Target {
+    let ends = accesses.iter().map(|it| it.address.saturating_add(it.size));
+    Target {
+        address,
+        size: ends.min().unwrap_or(0).saturating_sub(address).max(1),
+        is_lock: false,
     }
 }
 

@@ -12,14 +12,16 @@ mod notes;
 mod origin;
 mod schedule;
 mod signals;
+mod variables;
 
-use racewarden_symbolize::{Module, Symbolizer};
+use racewarden_symbolize::{Module, RunningProcess, Symbolizer};
 
 use crate::raw::{self, Problem, RawFinding};
 use crate::{Finding, Frame, Kind, Memory};
 use draft::Draft;
 use lookup::Files;
 pub use lookup::Names;
+pub use variables::Subject;
 
 /// Turns raw findings into findings. It keeps what it has parsed, so use one for all of them.
 #[derive(Default)]
@@ -43,6 +45,7 @@ impl Resolver {
         Files {
             symbolizer,
             modules,
+            live: None,
         }
     }
 
@@ -59,6 +62,13 @@ impl Resolver {
     /// Names everything in `raw` as well as the program's files allow.
     pub fn resolve(&mut self, raw: &RawFinding) -> Finding {
         resolve(raw, &mut self.files(&raw.modules))
+    }
+
+    /// Names everything in `raw`, which this very process has made, with the help of its stacks.
+    #[doc(hidden)]
+    pub fn resolve_live(&mut self, raw: &RawFinding, live: &RunningProcess) -> Finding {
+        let (live, files) = (Some(live), self.files(&raw.modules));
+        resolve(raw, &mut Files { live, ..files })
     }
 }
 

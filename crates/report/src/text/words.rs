@@ -6,7 +6,7 @@ use racewarden_input::escape::clip;
 
 use crate::names::{bare_function, file_name};
 use crate::raw::ThreadNumber;
-use crate::{Finding, Frame, HeldLock, Memory, Place, Stack};
+use crate::{Finding, Frame, HeldLock, Kind, Memory, Object, Place, Stack};
 
 const NAME_LIMIT: usize = 100;
 const PATH_LIMIT: usize = 240;
@@ -39,14 +39,64 @@ impl<'a> Words<'a> {
         }
     }
 
-    /// The message, with the size of the access after the memory's name.
+    /// The message, with the source's names for the memory or the locks, and the size of the access.
     pub fn headline(&self) -> String {
-        let mut message = self.finding.message.clone();
-        if let Some((place, size)) = self.finding.place.as_ref().zip(self.finding.access_size) {
-            let subject = place.memory.subject();
-            message = message.replacen(&subject, &format!("{subject} ({})", bytes(size)), 1);
-        }
+        let message = match &self.finding.place {
+            Some(place) => {
+                let subject = place.memory.subject();
+                // The whole block is freed, and only the earlier access is to the member.
+                let is_free = (self.finding.stacks.first()).is_some_and(|it| it.role == "free");
+                let variable = place.variable.as_ref().filter(|_| !is_free);
+                let mut name = variable.map_or_else(|| subject.clone(), |it| format!("`{it}`"));
+                name.extend((self.finding.access_size).map(|size| format!(" ({})", bytes(size))));
+                let mut message = self.finding.message.replacen(&subject, &name, 1);
+                let member = place.variable.as_ref().filter(|_| is_free);
+                message.extend(member.map(|it| format!(" of `{it}`")));
+                message
+            }
+            None => self.with_lock_names(&self.finding.message),
+        };
         clip(&message, MESSAGE_LIMIT)
+    }
+
+    /// The places of the locks and the like that the finding mentions.
+    fn objects(&self) -> impl Iterator<Item = &Place> {
+        self.finding.stacks.iter().flat_map(|stack| {
+            let held = stack.locks.iter().flatten().map(|lock| &lock.place);
+            held.chain(stack.object.as_ref().and_then(Object::place))
+        })
+    }
+
+    /// The name of the object at `place`, and whether another in the finding has the same.
+    fn variable<'p>(&self, place: &'p Place) -> Option<(&'p str, bool)> {
+        let is_namesake = |it: &Place| it.variable == place.variable && it.address != place.address;
+        Some((place.variable.as_ref()?, self.objects().any(is_namesake)))
+    }
+
+    /// Puts `` `server.mu` `` for each `` `server`+8 `` in a message about locks.
+    fn with_lock_names(&self, mut message: &str) -> String {
+        let is_of_locks = matches!(
+            self.finding.kind,
+            Kind::LockOrderInversion | Kind::LockMisuse
+        );
+        let mut text = String::new();
+        while let Some(start) = message.find('`').filter(|_| is_of_locks) {
+            let (before, rest) = message.split_at(start);
+            let globals = self
+                .objects()
+                .filter_map(|it| Some((it.global_name()?, it)));
+            let mentioned = globals.filter(|it| rest.starts_with(&it.0));
+            let Some((old, place)) = mentioned.max_by_key(|it| it.0.len()) else {
+                break;
+            };
+            text += before;
+            text += &match self.variable(place) {
+                Some((name, false)) => format!("`{name}`"),
+                _ => old.clone(),
+            };
+            message = &rest[old.len()..];
+        }
+        text + message
     }
 
     /// `file:line`, or `module+offset` without debug information.
@@ -166,6 +216,14 @@ impl<'a> Words<'a> {
 
     /// The name of the object at `place`, or else `noun` and where it lies.
     pub fn named(&self, noun: &str, place: &Place) -> String {
+        match self.variable(place) {
+            Some((name, false)) => format!("`{}`", clip(name, NAME_LIMIT)),
+            Some((name, true)) => format!("`{}` at {:#x}", clip(name, NAME_LIMIT), place.address),
+            None => self.unnamed(noun, place),
+        }
+    }
+
+    fn unnamed(&self, noun: &str, place: &Place) -> String {
         let anonymous = format!("the {noun} at {:#x}", place.address);
         match &place.memory {
             Memory::Global { name, offset, .. } => match offset {

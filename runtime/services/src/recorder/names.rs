@@ -121,11 +121,15 @@ impl Names {
                 self.modules.retain(|it| !overlap(it, module));
                 self.known = Known::default();
             }
+            let mut build_id = None;
+            self.stack
+                .run(|| build_id = self.symbolizer.build_id(module));
             notes.push(Note::Module {
                 path: module.file().to_string_lossy().into_owned(),
                 address: module.start,
                 size: module.end - module.start,
                 bias: module.bias,
+                build_id,
             });
             let is_variable =
                 |address: u64| !constants.iter().any(|it| it.contains(&(address as usize)));

@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use racewarden_report::raw::{Clues, Problem, RawFinding, RawThread};
 use racewarden_report::{Kind, Resolver};
+use racewarden_symbolize::RunningProcess;
+use racewarden_sys::arch::frames;
 use racewarden_sys::lock::Mutex;
-use racewarden_sys::{options, rank};
+use racewarden_sys::{options, os, rank};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::suppressed::Suppressed;
@@ -80,7 +82,11 @@ impl Reporter {
             let id = self.next_id;
             self.next_id += 1;
             SINK.lock().raw(id, &raw);
-            let mut finding = self.resolver.resolve(&raw);
+            let live = RunningProcess {
+                read: |address, bytes| os::peek_into(address as usize, bytes),
+                registers: frames::preserved_registers(),
+            };
+            let mut finding = self.resolver.resolve_live(&raw, &live);
             if finding.cause.as_ref().is_none_or(|cause| cause.tentative)
                 && let Some(library) = suspects::cause_of(&raw)
             {

@@ -88,6 +88,30 @@ impl Cleanup {
     }
 }
 
+/// rip, rsp, rbx, rbp and r12 to r15. The stack can be unwound from these until the caller returns.
+#[inline(always)]
+pub fn preserved_registers() -> [u64; 8] {
+    let mut values = [0; 8];
+    // SAFETY: the code writes only the array, and rax and rcx, which no call preserves.
+    unsafe {
+        std::arch::asm!(
+            "lea rax, [rip]",
+            "mov [rcx], rax",
+            "mov [rcx + 8], rsp",
+            "mov [rcx + 16], rbx",
+            "mov [rcx + 24], rbp",
+            "mov [rcx + 32], r12",
+            "mov [rcx + 40], r13",
+            "mov [rcx + 48], r14",
+            "mov [rcx + 56], r15",
+            in("rcx") values.as_mut_ptr(),
+            out("rax") _,
+            options(preserves_flags),
+        );
+    }
+    values
+}
+
 /// `tls::cleanup` has the number of clean-ups above these bits.
 const ADDRESS: usize = (1 << super::ADDRESS_BITS) - 1;
 
