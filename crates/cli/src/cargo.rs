@@ -10,7 +10,7 @@ use racewarden_toolchain::cargo::shims::Shim;
 use racewarden_toolchain::cargo::{Args, Project};
 use racewarden_toolchain::rust::TARGET;
 
-use crate::session::{Options, Session};
+use crate::session::{Cargo, Options, Session};
 use crate::{commands, exit, launches};
 
 const EXAMPLES: &str = "\
@@ -152,6 +152,9 @@ fn check(subcommand: &[&str], args: &Args, options: &Options) -> Result<ExitCode
         }
         if options.timeout.is_some() {
             session.build(&mut without_running(&project, subcommand, args))?;
+        }
+        if subcommand != ["run"] {
+            session.tests_with(Cargo::new(subcommand != ["test"], &args.0));
         }
         session.check(&mut project.command(subcommand, args))
     })

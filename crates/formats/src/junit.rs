@@ -1,4 +1,4 @@
-//! JUnit XML: a test case for each finding, and one for the completeness of the results.
+//! JUnit XML: a test case for each finding, one for each test that ran into any, and one for the completeness of the results.
 //!
 //! quick-junit escapes markup, but deletes control characters, so each text is made [`printable`]
 //! first.
@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 use racewarden_gate::{Merged, Standing};
-use racewarden_report::Finding;
 use racewarden_report::text::{self, Words};
+use racewarden_report::{Finding, Tested, by_test};
 
 use crate::Report;
 use crate::location::{own_frame, primary};
@@ -20,10 +20,14 @@ const NAME: &str = "racewarden";
 /// an error.
 pub fn render(report: Report<'_>) -> String {
     let findings = report.merged.results.findings.iter();
+    // Tests of different programs may have one name, and a dashboard would show only one of them.
+    let tests = by_test(findings.clone());
+    let tests = tests.chunk_by(|a, b| a.test == b.test);
     let mut suite = TestSuite::new(NAME);
     suite
         .set_time(Duration::ZERO)
         .add_test_cases(findings.map(|finding| finding_case(report, finding)))
+        .add_test_cases(tests.filter_map(|namesakes| tested_case(report, namesakes)))
         .add_test_case(completeness_case(report.merged));
     let mut document = quick_junit::Report::new(NAME);
     document.add_test_suite(suite);
@@ -54,6 +58,36 @@ fn finding_case(report: Report<'_>, finding: &Finding) -> TestCase {
         case.extra.insert("file".into(), printable(file).into());
     }
     case
+}
+
+/// The case for the tests of one name. It has a line for each finding, whose own case has the report.
+fn tested_case(report: Report<'_>, namesakes: &[Tested<'_>]) -> Option<TestCase> {
+    let (name, mut details) = (namesakes.first()?.test?, String::new());
+    for tested in namesakes {
+        for finding in &tested.findings {
+            let words = Words::new(finding);
+            let place = primary(finding).and_then(|it| words.location(own_frame(it)?));
+            let place = place.map(|it| format!(", at {it}")).unwrap_or_default();
+            let (kind, fingerprint) = (finding.kind, &finding.fingerprint);
+            details += &format!("{kind} {fingerprint}: {}{place}\n", words.headline());
+        }
+        details.extend(tested.rerun.map(|command| format!("rerun: {command}\n")));
+    }
+    let fails = |it: &&&Finding| report.policy.standing(it) == Standing::Fails;
+    let failing = (namesakes.iter()).find_map(|it| Some((it, it.findings.iter().find(fails)?)));
+    let status = match failing {
+        Some((tested, first)) => {
+            let message = text::outcome_of(tested);
+            problem(
+                NonSuccessKind::Failure,
+                first.kind.name(),
+                &message,
+                &details,
+            )
+        }
+        None => skipped("its findings are in the baseline or outside --fail-on"),
+    };
+    Some(test_case(&format!("{NAME}.test"), name, status))
 }
 
 fn completeness_case(Merged { results, gaps, .. }: &Merged) -> TestCase {

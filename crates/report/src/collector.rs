@@ -19,6 +19,8 @@ pub struct Collector {
     taken: BTreeSet<usize>,
     /// The indices of the findings that a process has reported since the last [`Self::take_new`].
     recent: Vec<usize>,
+    /// The tests that have run into a finding which `take_new` had returned, each with its index.
+    further_tests: Vec<(String, usize)>,
     warnings: Vec<String>,
     warned: BTreeSet<String>,
     incomplete: Option<Incomplete>,
@@ -52,10 +54,34 @@ impl Collector {
         let next = self.findings.len();
         let index = *self.indices.entry(finding.identity()).or_insert(next);
         self.recent.push(index);
-        match self.findings.get_mut(index) {
-            Some(first) => first.merge(&finding),
-            None => self.findings.push(finding),
+        if index == next {
+            return self.findings.push(finding);
         }
+        self.add_tests(index, &finding);
+        self.findings[index].merge(&finding);
+    }
+
+    /// Adds the tests of a [`Disposition::Repeat`].
+    pub fn add_repeats_tests(&mut self, repeat: &Finding) {
+        if let Some(&index) = self.indices.get(&repeat.identity()) {
+            self.add_tests(index, repeat);
+        }
+    }
+
+    fn add_tests(&mut self, index: usize, occurrence: &Finding) {
+        let new = self.findings[index].add_tests_of(occurrence);
+        if self.taken.contains(&index) {
+            (self.further_tests).extend(new.into_iter().map(|test| (test, index)));
+        }
+    }
+
+    /// The tests that have run into a finding since [`Self::take_new`] returned that, and that no earlier call
+    /// gave.
+    pub fn take_further_tests(&mut self) -> Vec<(String, &Finding)> {
+        let further = self.further_tests.drain(..);
+        further
+            .map(|(test, index)| (test, &self.findings[index]))
+            .collect()
     }
 
     /// The findings that no earlier call returned, without those that have been withdrawn.

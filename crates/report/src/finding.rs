@@ -116,9 +116,21 @@ pub struct Finding {
     /// For a misuse of a lock, which.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub misuse: Option<Misuse>,
-    /// The Rust test that it came from.
+    /// The first of [`Self::tests`].
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub test: Option<String>,
+    /// Every test that ran into it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tests: Vec<String>,
+    /// The arguments of the first process that had it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub command: Vec<String>,
+    /// The commands that run those tests again, and those of the processes that were in no known test.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub reruns: Vec<Rerun>,
+    /// For a deadlock, whether the process that it ended may have had further tests to run.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub stopped_tests: bool,
     /// The token that replays the schedule in which it was found, if it was found by exploring.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replay: Option<String>,
@@ -138,6 +150,16 @@ pub struct Finding {
     /// If there were too many such occurrences to keep, the names that all the omitted ones have.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub omitted_repeats: Option<Box<MatchedNames>>,
+}
+
+/// How to run into a finding again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rerun {
+    /// The test, if its name is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test: Option<String>,
+    /// A shell command, for the folder in which the run was started.
+    pub command: String,
 }
 
 /// The names in a finding that suppressions are matched against.
@@ -212,6 +234,9 @@ pub struct Frame {
     /// Whether the module has no symbol table, so that the frame may be the runtime's own.
     #[serde(skip_serializing_if = "is_false")]
     pub stripped: bool,
+    /// Whether it was found by unwinding. Another run may lack it, so it is no part of a fingerprint.
+    #[serde(skip_serializing_if = "is_false")]
+    pub unwound: bool,
 }
 
 /// A source line, or the part of a long one that matters.

@@ -34,6 +34,12 @@ pub(crate) enum Class<'a> {
 impl Finding {
     /// The key that this finding shares with every repeat of the same problem.
     pub fn identity(&self) -> Identity {
+        // Only the later of two accesses can be unwound, and either may be the later.
+        if self.events().flat_map(|it| &it.frames).any(|it| it.unwound) {
+            let mut plain = self.clone();
+            (plain.stacks.iter_mut()).for_each(|it| it.frames.retain(|frame| !frame.unwound));
+            return plain.identity();
+        }
         let mut sites: Vec<_> = self.events().map(|stack| self.site_of(stack)).collect();
         self.normalise(&mut sites);
         // Where a trace gives no location, only the variable tells problems apart.

@@ -15,6 +15,7 @@
 pub mod raw;
 mod cause;
 mod finding;
+mod tested;
 
 // What makes two findings the same problem.
 mod names;
@@ -43,13 +44,15 @@ pub mod text;
 
 pub use cause::{Cause, Evidence, by_cause};
 pub use finding::{
-    Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Stack,
-    Thread, Waiter,
+    Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Rerun,
+    Stack, Thread, Waiter,
 };
 pub use identity::Identity;
 pub use names::{bare_function, file_name};
 pub use resolve::Resolver;
 pub use standing::Standing;
+#[doc(hidden)]
+pub use tested::{Tested, by_test};
 
 // These modules have moved to `racewarden-input`, and are re-exported under their former paths.
 pub use racewarden_input::{schedule as replay, settings, text_file as saved};

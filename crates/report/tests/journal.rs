@@ -23,6 +23,7 @@ fn raw(site: u64) -> RawFinding {
     let problem = Problem::DoubleFree { free, block };
     RawFinding {
         clues: Default::default(),
+        live: Default::default(),
         problem,
         threads: Vec::new(),
         modules: Vec::new(),

@@ -298,6 +298,7 @@ fn wild_addresses_are_shown_as_they_are() {
     let problem = Problem::UseAfterFree { access, block };
     let raw = RawFinding {
         clues: Default::default(),
+        live: Default::default(),
         problem,
         threads: Vec::new(),
         modules: Vec::new(),

@@ -20,6 +20,7 @@ mod sources;
 mod symbols;
 mod call_frames;
 mod symbolizer;
+mod unwind;
 mod variables;
 
 pub use bytes::Bytes;
@@ -36,5 +37,7 @@ pub use sources::{Sources, sources};
 #[doc(hidden)]
 pub use symbolizer::make_index;
 pub use symbolizer::{Code, Global, Symbolizer};
+#[doc(hidden)]
+pub use unwind::Position;
 #[doc(hidden)]
 pub use variables::{Namer, Target};

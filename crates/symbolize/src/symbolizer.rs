@@ -91,6 +91,13 @@ impl Symbolizer {
         })
     }
 
+    /// Where the variable with this linker's name lies, if `module` defines it.
+    #[doc(hidden)]
+    pub fn variable_address(&mut self, module: &Module, symbol: &str) -> Option<u64> {
+        let start = self.image(module)?.symbols.variable(symbol)?;
+        Some(start.wrapping_add(module.bias))
+    }
+
     /// The module's variables whose addresses pass `test`, each with its address.
     pub fn globals(&mut self, module: &Module, test: impl Fn(u64) -> bool) -> Vec<(u64, Global)> {
         let starts = self

@@ -72,6 +72,18 @@ impl Symbols {
         variables.map(|entry| entry.start)
     }
 
+    /// Where the variable with this name starts.
+    pub fn variable(&self, name: &str) -> Option<u64> {
+        let headers = self.file.headers()?;
+        let table = headers.symbol_table().or(headers.dynamic_symbol_table())?;
+        let has_name = |entry: &&Entry| {
+            let symbol = table.symbol_by_index(entry.index);
+            symbol.is_ok_and(|it| it.name_bytes() == Ok(name.as_bytes()))
+        };
+        let mut variables = self.entries.iter().filter(|entry| entry.is_variable);
+        variables.find(has_name).map(|entry| entry.start)
+    }
+
     /// Where the functions start, in order. Aliases are repeated.
     pub fn functions(&self) -> impl Iterator<Item = u64> {
         let functions = self.entries.iter().filter(|entry| !entry.is_variable);

@@ -54,10 +54,13 @@ impl Findings {
             count: 1,
             ..finding
         };
-        if self.is_full(kind)
-            || self.collector.check(&finding, &mut self.trace.filter) != Disposition::New
-        {
+        if self.is_full(kind) {
             return;
+        }
+        match self.collector.check(&finding, &mut self.trace.filter) {
+            Disposition::New => {}
+            Disposition::Repeat => return self.collector.add_repeats_tests(&finding),
+            _ => return,
         }
         *self.trace.counts.entry(kind).or_default() += 1;
         if !self.is_full(kind) {

@@ -7,14 +7,19 @@ use racewarden_detect::locks;
 use racewarden_detect::objects::annotation_key;
 use racewarden_detect::tables::Phase;
 use racewarden_store::stacks::Site;
+use racewarden_symbolize::Position;
 use racewarden_sys::arch::frames::on_unwind;
 use racewarden_sys::lock;
 
 use crate::state::Thread;
 use crate::wait::{Wait, WaitState};
-use crate::{entry, watchdog};
+use crate::{entry, unwind, watchdog};
 
 pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) {
+    post_from(None, thread, site, wait, is_timed);
+}
+
+fn post_from(frame: Option<Position>, thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) {
     locks::drop_revoked(thread);
     thread.waits += 1;
     // A lock within an annotated lock is no less real than that, and is held only for a moment.
@@ -35,6 +40,7 @@ pub(crate) fn post(thread: &mut Thread, site: Site, wait: Wait, is_timed: bool) 
         wait,
         is_timed,
         stack: thread.stack_id(site),
+        frame,
         holds: thread.state().held().iter().copied().collect(),
         serial: thread.waits,
     };
@@ -77,9 +83,10 @@ pub fn blocked_on(
     wait: impl FnOnce(&mut Thread) -> Wait,
     block: impl FnMut() -> c_int,
 ) -> c_int {
+    let frame = unwind::here();
     entry::try_with(|thread| {
         let wait = wait(thread);
-        post(thread, site, wait, is_timed);
+        post_from(Some(frame), thread, site, wait, is_timed);
         if !is_timed {
             watchdog::start();
         }

@@ -19,6 +19,7 @@ pub mod callers;
 pub mod hooks;
 /// What reading debug information needs.
 pub mod symbols;
+mod unwind;
 /// Each thread's alternate stack.
 pub mod signal_stack;
 /// The signals that wait for the runtime to finish.

@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use racewarden_detect::thread::{Fast, Thread as Detector, ThreadNumber};
 use racewarden_engine::LockMode;
@@ -23,6 +23,8 @@ pub struct ThreadInfo {
     pub number: ThreadNumber,
     /// Who created it, and where.
     pub origin: Option<(ThreadNumber, StackId)>,
+    /// The stack of its creation with the calls that led into a prebuilt library, if one created it.
+    pub(crate) unwound_origin: OnceLock<Vec<u64>>,
     pub slot: WaitSlot,
 }
 
@@ -68,6 +70,7 @@ impl Thread {
         let info = Arc::new(ThreadInfo {
             number: detector.number(),
             origin,
+            unwound_origin: OnceLock::new(),
             slot: WaitSlot::default(),
         });
         let thread = Self {

@@ -11,6 +11,7 @@ use racewarden_detect::problem::Held;
 use racewarden_detect::thread::ThreadNumber;
 use racewarden_engine::LockMode;
 use racewarden_store::stacks::StackId;
+use racewarden_symbolize::Position;
 use racewarden_sys::lock::Mutex;
 use racewarden_sys::rank;
 use smallvec::SmallVec;
@@ -57,6 +58,8 @@ pub struct WaitState {
     /// Whether the wait ends by itself.
     pub is_timed: bool,
     pub stack: StackId,
+    /// A frame that lasts as long as the wait, if there is one.
+    pub frame: Option<Position>,
     pub holds: SmallVec<[Held; 2]>,
     /// Tells one thread's waits apart.
     pub serial: u64,

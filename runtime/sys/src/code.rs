@@ -33,6 +33,13 @@ impl<'a> Loaded<'a> {
         (self.code()).find_map(|code| code.get(address.checked_sub(code.as_ptr() as usize)?..))
     }
 
+    /// Its `.eh_frame_hdr`, and the segment that holds that and `.eh_frame`.
+    pub fn call_frame_information(&self) -> Option<(&'a [u8], &'a [u8])> {
+        let header = self.constants(libc::PT_GNU_EH_FRAME, 0).next()?;
+        let holds = |it: &&[u8]| it.as_ptr_range().contains(&header.as_ptr());
+        Some((header, self.constants(libc::PT_LOAD, 0).find(holds)?))
+    }
+
     /// The function that holds `pc`, and any padding after it. See ".eh_frame_hdr" in the Linux
     /// Standard Base, whose table lists where each function starts.
     pub fn function_at(&self, pc: usize) -> Option<&'a [u8]> {

@@ -18,7 +18,9 @@ fn with_clang_the_constructs_order_threads_and_nothing_needs_setting_up() {
     let sandbox = built(Compiler::clang());
     sandbox.sh("./a.out").quiet();
     let racy = sandbox.assert_one_race("./a.out race", "openmp.c");
-    assert!(!racy.stderr.contains("false alarms"), "{racy}");
+    for noise in ["false alarms", "<- 0x0", "at 0x0"] {
+        assert!(!racy.stderr.contains(noise), "{racy}");
+    }
     sandbox
         .sh("OMP_TOOL=disabled ./a.out")
         .exits(66)

@@ -40,7 +40,9 @@ fn findings_name_their_tests_under_one_summary() {
     for harness in ["__rust_try", "__rust_begin_short_backtrace", "run_test"] {
         assert!(!outcome.stderr.contains(harness), "{outcome}");
     }
-    outcome.says("= test: tests::two_cashiers_share_a_till");
+    let rerun = "-p till --features racy --tests -- --exact tests::two_cashiers_share_a_till";
+    (outcome.says("= test: tests::two_cashiers_share_a_till"))
+        .says(&format!("    cargo racewarden test {rerun}\n"));
 
     // The 2024 edition compiles doctests together, and the others each by itself.
     for (edition, name) in [
@@ -55,6 +57,8 @@ fn findings_name_their_tests_under_one_summary() {
     if is_usable("cargo-nextest") {
         sandbox.sh(&line.replace(" test ", " nextest ")).exits(66);
         assert_eq!(tests_named(&sandbox.results()), RACY_TESTS);
+        let alone = format!("cargo racewarden nextest --fail-tests --color never {rerun}");
+        sandbox.sh(&alone).exits(66).says("0 passed, 1 failed");
         // A time limit has the tests built first, and nextest refuses these options for that.
         for option in ["--no-fail-fast", "--max-fail 2"] {
             let nextest = line.replace(" test ", " nextest ");

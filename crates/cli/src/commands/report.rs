@@ -121,8 +121,9 @@ fn as_text(report: Report<'_>, colour: bool) -> String {
         .findings
         .iter()
         .filter(|it| policy.standing(it) != Standing::Known);
-    let mut page = text::render_all(new, colour);
-    page += &(text::closing(results, colour) + &text::summary(results, colour));
+    let mut page = text::render_all(new.clone(), colour);
+    page += &text::closing(results, colour);
+    page += &(text::test_list(new, colour) + &text::summary(results, colour));
     if policy.baseline.is_some() {
         let counts = judging::counts(policy, &policy.verdict(&results.findings));
         page += &format!("racewarden: {counts}\n");

@@ -5,6 +5,7 @@ mod explore;
 mod options;
 mod preload;
 mod processes;
+mod rerun;
 pub mod results_file;
 mod signals;
 mod timeout;
@@ -12,6 +13,7 @@ mod trace_file;
 mod variables;
 mod workspace;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
@@ -20,6 +22,7 @@ use std::process::{Command, ExitCode, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use racewarden_gate::{Policy, Standing, Verdict, repository};
+use racewarden_report::journal::printing::Requests;
 use racewarden_report::journal::{self, JournalReader};
 use racewarden_report::results::{Incomplete, Results};
 use racewarden_report::suppress::Rule;
@@ -28,6 +31,8 @@ use racewarden_report::{Finding, text};
 pub use explore::Subject;
 pub use options::{LockOrder, Options};
 use processes::Supervisor;
+pub use rerun::Cargo;
+use rerun::Reruns;
 use workspace::Workspace;
 
 use crate::{console, exit, judging};
@@ -46,6 +51,8 @@ pub struct Session<'a> {
     explored: Option<Results>,
     warnings: Vec<String>,
     timed_out: bool,
+    /// How Cargo runs the tests, if it does.
+    cargo: Option<Cargo>,
     /// The absolute path of the first process's recording.
     trace: Option<PathBuf>,
     /// The libraries that the run's programs preload, unless those are left as they are.
@@ -119,6 +126,7 @@ impl<'a> Session<'a> {
             shown: Vec::new(),
             warnings,
             timed_out: false,
+            cargo: None,
             trace: options
                 .trace
                 .as_deref()
@@ -137,7 +145,7 @@ impl<'a> Session<'a> {
         command.stdin(Stdio::null()).stdout(io::stderr());
         let status = self
             .supervisor
-            .run(command, None, || {})
+            .run(command, None, || false)
             .with_context(|| cannot_run(command))?
             .context("timed out")?;
         ensure!(!self.supervisor.interrupted(), "interrupted");
@@ -147,6 +155,11 @@ impl<'a> Session<'a> {
             command.get_program().display()
         );
         Ok(())
+    }
+
+    /// Says that the tests are Cargo's, for the commands that run them again.
+    pub fn tests_with(&mut self, cargo: Cargo) {
+        self.cargo = Some(cargo);
     }
 
     /// Says that something goes unchecked.
@@ -178,16 +191,33 @@ impl<'a> Session<'a> {
         }
         self.instruct(command, self.workspace.journal());
         let _variables = variables::publish(command).context("cannot make a memory file")?;
+        let mut requests = Requests::new(self.workspace.journal())
+            .context("cannot write to the run's temporary folder")?;
+        let (options, signals) = (self.options.for_rerun(), self.supervisor.signals());
+        let mut reruns = Reruns::new(options, self.cargo.take(), signals);
+        let describer = move |finding: &mut _, process: &_| reruns.describe(finding, process);
+        self.reader.describe_with(Box::new(describer));
+        let mut named_tests = BTreeSet::new();
         // A poll that fails is made up for by a later one, or reported by `finish`.
-        let mut poll = |reader: &mut JournalReader| {
+        let mut print = |reader: &mut JournalReader| {
             let findings = reader.poll().unwrap_or_default();
             show(&findings, &self.policy);
+            let is_shown = |it: &Finding| self.policy.standing(it) != Standing::Known;
+            let shown = findings.iter().filter(|it| is_shown(it));
+            named_tests.extend(shown.flat_map(|it| it.tests.clone()));
+            for (test, finding) in reader.further_tests() {
+                if is_shown(finding) && named_tests.insert(test.clone()) {
+                    console::print(&text::further_test(&test, finding, console::colour()));
+                }
+            }
             self.shown.extend(findings);
         };
+        let mut serve = |reader: &mut JournalReader| requests.serve(|| print(reader));
         let status = self
             .supervisor
-            .run(command, self.options.timeout, || poll(&mut self.reader))
+            .run(command, self.options.timeout, || serve(&mut self.reader))
             .with_context(|| cannot_run(command))?;
+        let mut poll = |reader: &mut JournalReader| _ = serve(reader);
         let status = status.unwrap_or_else(|| {
             self.timed_out = true;
             let silent = timeout::take_snapshots(&self.supervisor, &mut self.reader, &mut poll);
@@ -265,6 +295,8 @@ pub fn conclude(results: &mut Results, policy: &Policy, has_run: bool) -> Verdic
         console::print(&text::warning(judging::HIDDEN_DEADLOCK, colour));
     }
     if has_run {
+        let shown = (results.findings.iter()).filter(|it| policy.standing(it) != Standing::Known);
+        console::print(&text::test_list(shown, colour));
         console::print(&text::summary(results, colour));
         if policy.baseline.is_some() || verdict.tolerated > 0 {
             console::print(&format!(

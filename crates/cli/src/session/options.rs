@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::judging;
+use crate::{exit, judging};
 
 /// The environment variable from which the runtime takes its options.
 pub const RUNTIME_VARIABLE: &str = racewarden_input::settings::OWN_VARIABLE;
@@ -17,6 +17,10 @@ pub struct Options {
 
     #[command(flatten)]
     pub judging: judging::Options,
+
+    /// Make a process with a finding that fails exit 66, so that ctest and nextest fail its test
+    #[arg(long)]
+    pub fail_tests: bool,
 
     /// Also report what Racewarden's own suppressions hide
     #[arg(long)]
@@ -83,19 +87,36 @@ fn library_name(text: &str) -> Result<String, &'static str> {
 }
 
 impl Options {
-    /// The value for [`RUNTIME_VARIABLE`], unless the user's own can stay. Later settings win.
-    pub fn for_runtime(&self, users: Option<OsString>) -> Option<OsString> {
-        let lock_order = self.lock_order.map(|which| match which {
+    fn lock_order_name(&self) -> Option<&'static str> {
+        self.lock_order.map(|which| match which {
             LockOrder::Feasible => "feasible",
             LockOrder::Strict => "strict",
             LockOrder::Off => "off",
-        });
+        })
+    }
+
+    /// The options that another run needs in order to find the same.
+    pub fn for_rerun(&self) -> Vec<String> {
+        let options = [
+            self.history.map(|events| format!("--history={events}")),
+            (self.no_builtin_suppressions).then(|| "--no-builtin-suppressions".into()),
+            self.lockset.then(|| "--lockset".into()),
+            (self.lock_order_name()).map(|which| format!("--lock-order={which}")),
+        ];
+        let libraries = (self.sync_library.iter()).map(|name| format!("--sync-library={name}"));
+        options.into_iter().flatten().chain(libraries).collect()
+    }
+
+    /// The value for [`RUNTIME_VARIABLE`], unless the user's own can stay. Later settings win.
+    pub fn for_runtime(&self, users: Option<OsString>) -> Option<OsString> {
+        let lock_order = self.lock_order_name();
         let settings = [
             self.history.map(|events| format!("history={events}")),
             self.no_builtin_suppressions
                 .then(|| "builtin_suppressions=0".into()),
             self.lockset.then(|| "lockset=1".into()),
             lock_order.map(|which| format!("lock_order={which}")),
+            (self.fail_tests).then(|| format!("exitcode={}", exit::FINDINGS)),
             self.timeout.map(|_| "snapshot_signal=1".into()),
         ];
         let libraries = (self.sync_library.iter()).map(|name| format!("sync_library='{name}'"));

@@ -14,6 +14,10 @@ use super::signals::{Signals, Stop};
 /// How often the caller gets a turn while processes run. Their end is noticed at once.
 const TICK: Duration = Duration::from_millis(50);
 
+/// A process that has waited for a turn is likely to wait again, so turns then come this often, for this long.
+const QUICK_TICK: Duration = Duration::from_millis(2);
+const HASTE: Duration = Duration::from_millis(200);
+
 /// How long processes may outlive the command. A daemon never ends, so there has to be a limit.
 pub const GRACE: Duration = Duration::from_secs(2);
 
@@ -50,6 +54,11 @@ impl Supervisor {
         self.stop.is_some()
     }
 
+    /// What a command that is started by other means needs for its signal mask.
+    pub(super) fn signals(&self) -> Signals {
+        self.signals
+    }
+
     /// Starts `command`.
     pub fn spawn(&self, command: &mut Command) -> io::Result<Pid> {
         self.signals.unblock_in(command);
@@ -70,18 +79,24 @@ impl Supervisor {
     }
 
     /// Runs `command` to its end, passing on requests to stop and calling `tick` now and then.
-    /// It has no status, and goes on running, if it takes longer than `limit`.
+    /// That tells whether a process was waiting for it. The command has no status, and goes on running, if it
+    /// takes longer than `limit`.
     pub fn run(
         &mut self,
         command: &mut Command,
         limit: Option<Duration>,
-        mut tick: impl FnMut(),
+        mut tick: impl FnMut() -> bool,
     ) -> io::Result<Option<ExitStatus>> {
         let pid = self.spawn(command)?;
         let started = Instant::now();
-        let mut ticked = started;
+        let (mut ticked, mut hasty_until) = (started, started);
         loop {
-            if let Some(stop) = self.signals.wait(TICK) {
+            let pause = if ticked < hasty_until {
+                QUICK_TICK
+            } else {
+                TICK
+            };
+            if let Some(stop) = self.signals.wait(pause) {
                 self.stop = Some(stop);
                 forward(stop, pid);
             }
@@ -93,9 +108,12 @@ impl Supervisor {
             if limit.is_some_and(|limit| started.elapsed() >= limit) {
                 return Ok(None);
             }
-            if ticked.elapsed() >= TICK {
-                tick();
+            if ticked.elapsed() >= pause {
+                let was_awaited = tick();
                 ticked = Instant::now();
+                if was_awaited {
+                    hasty_until = ticked + HASTE;
+                }
             }
         }
     }

@@ -20,6 +20,7 @@ pub struct Stop {
 }
 
 /// Keeps the signals blocked for the rest of the process, so that they queue up for [`Self::wait`].
+#[derive(Clone, Copy)]
 pub struct Signals {
     watched: libc::sigset_t,
     inherited_mask: libc::sigset_t,

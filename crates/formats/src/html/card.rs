@@ -103,7 +103,12 @@ fn remarks(finding: &Finding, words: &Words, left_out: usize) -> Markup {
             @if let Some((heading, stack)) = words.allocation() {
                 dt { "Origin" } dd { (prose(&heading)) (frames(words, stack)) }
             }
-            @if let Some(test) = &finding.test { dt { "Test" } dd { code { (test) } } }
+            @if let [first, others @ ..] = finding.test_names() {
+                dt { @if others.is_empty() { "Test" } @else { "Tests" } }
+                dd { code { (first) } @for test in others { ", " code { (test) } } }
+            } @else if !finding.reruns.is_empty() {
+                dt { "Command" } dd { code { (finding.command.join(" ")) } }
+            }
             @if let Some(cause) = &finding.cause { dt { "Cause" } dd { (prose(&cause.message)) } }
             @for note in &finding.notes { dt { "Note" } dd { (prose(note)) } }
             @if left_out > 0 {

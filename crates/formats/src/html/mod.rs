@@ -11,7 +11,7 @@ mod prose;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use racewarden_gate::Merged;
 use racewarden_report::text::{self, counted};
-use racewarden_report::{Kind, by_cause};
+use racewarden_report::{Finding, Kind, by_cause, by_test};
 
 use crate::Report;
 use crate::markup::printable;
@@ -43,6 +43,7 @@ pub fn render(report: Report<'_>) -> String {
             body {
                 header { h1 { span { "Racewarden" } " " (title) } p { (facts(report)) } }
                 (notices(report.merged))
+                (tests(&results.findings))
                 @if !results.findings.is_empty() { (filters(report)) }
                 main id="findings" {
                     @for (index, group) in by_cause(&results.findings).into_iter().enumerate() {
@@ -100,6 +101,37 @@ fn notices(Merged { results, gaps, .. }: &Merged) -> Markup {
         @for warning in &results.warnings { p.notice.warning { (prose(warning)) } }
         @for unused in results.suppressions.iter().filter(|it| it.matched == 0) {
             p.notice.note { (prose(text::usage(unused).trim_end())) }
+        }
+    }
+}
+
+/// The tests that ran into findings, each with links to those and the command that runs it again.
+fn tests(findings: &[Finding]) -> Markup {
+    let tests = by_test(findings);
+    let (one, many) = match tests.iter().filter(|it| it.test.is_some()).count() {
+        0 => ("command", "commands"),
+        named if named == tests.len() => ("test", "tests"),
+        _ => ("test or command", "tests and commands"),
+    };
+    html! {
+        @if !tests.is_empty() {
+            details id="tests" open[tests.len() <= UNFOLDED] {
+                summary { h2 { (counted(tests.len() as u64, one, many)) " with findings" } }
+                table {
+                    @for tested in &tests {
+                        tr {
+                            th scope="row" { code { (tested.test.unwrap_or_default()) } }
+                            td {
+                                @for finding in &tested.findings {
+                                    a href={ "#" (finding.fingerprint) } title=(finding.message) { (finding.kind) } " "
+                                    @if finding.stopped_tests { "(any later tests did not run) " }
+                                }
+                            }
+                            td { code.rerun { (tested.rerun.unwrap_or_default()) } }
+                        }
+                    }
+                }
+            }
         }
     }
 }

@@ -7,6 +7,8 @@
 pub mod accepted;
 #[doc(hidden)]
 pub mod lost;
+#[doc(hidden)]
+pub mod printing;
 mod reader;
 mod record;
 mod tail;

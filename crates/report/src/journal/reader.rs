@@ -10,7 +10,7 @@ use super::record::{Record, VERSION, no_such_library};
 use super::tail::Tail;
 use crate::collector::Collector;
 use crate::filter::{Disposition, FindingFilter};
-use crate::raw::RawFinding;
+use crate::raw::{RawFinding, RawProcess};
 use crate::results::{CheckedModule, Incomplete, Results, Stats};
 use crate::suppress::Rule;
 use crate::{Finding, Resolver};
@@ -18,6 +18,9 @@ use crate::{Finding, Resolver};
 /// One poll looks at the new files, at this many of those that grew last, and at this many of the
 /// rest in turn. Most files of a long run belong to processes that have ended.
 const FILES_PER_POLL: usize = 256;
+
+/// Adds to a finding what only the command can tell from its process.
+type Describer = Box<dyn FnMut(&mut Finding, &RawProcess) + Send + Sync>;
 
 /// The reading side of the journal.
 pub struct JournalReader {
@@ -58,6 +61,7 @@ struct Process {
 #[derive(Default)]
 struct Merged {
     collector: Collector,
+    describer: Option<Describer>,
     snapshots: Vec<Finding>,
     /// The processes that have sent a snapshot.
     with_snapshot: BTreeSet<u32>,
@@ -88,6 +92,18 @@ impl JournalReader {
     /// Adds suppressions for the findings of every process.
     pub fn suppress(&mut self, rules: Vec<Rule>) {
         self.merged.collector.suppressions.add(rules);
+    }
+
+    /// Has `describer` complete each finding that is not suppressed, before it is merged.
+    #[doc(hidden)]
+    pub fn describe_with(&mut self, describer: Describer) {
+        self.merged.describer = Some(describer);
+    }
+
+    /// The tests that have run into a finding since a poll gave that, and that no earlier call gave.
+    #[doc(hidden)]
+    pub fn further_tests(&mut self) -> Vec<(String, &Finding)> {
+        self.merged.collector.take_further_tests()
     }
 
     /// The findings whose identity no earlier poll gave. Among many hundreds of files, one that
@@ -122,7 +138,7 @@ impl JournalReader {
         for mut process in std::mem::take(&mut merged.unresolved) {
             let displaced = std::mem::take(&mut process.displaced).into_iter();
             for raw in displaced.chain(std::mem::take(&mut process.pending).into_values()) {
-                merged.add(resolver.resolve(&raw), &mut process);
+                merged.add(resolver.resolve(&raw), raw.live.process, &mut process);
             }
         }
         merged.account(&self.folder);
@@ -236,8 +252,8 @@ impl Process {
                 self.displaced.extend(self.pending.insert(id, finding));
             }
             Record::Resolved { id, finding } => {
-                self.pending.remove(&id);
-                merged.add(finding, self);
+                let raw = self.pending.remove(&id);
+                merged.add(finding, raw.and_then(|raw| raw.live.process), self);
             }
             Record::Suppressions { rules } => self
                 .filter
@@ -262,15 +278,22 @@ impl Process {
 }
 
 impl Merged {
-    fn add(&mut self, mut finding: Finding, process: &mut Process) {
-        match self.collector.check(&finding, &mut process.filter) {
+    fn add(&mut self, mut finding: Finding, origin: Option<RawProcess>, process: &mut Process) {
+        let disposition = self.collector.check(&finding, &mut process.filter);
+        if let (Disposition::New | Disposition::Repeat, Some(describe), Some(origin)) =
+            (disposition, &mut self.describer, origin)
+        {
+            describe(&mut finding, &origin);
+        }
+        match disposition {
             Disposition::New => self.collector.add(finding),
+            Disposition::Repeat => self.collector.add_repeats_tests(&finding),
             Disposition::Snapshot => {
                 finding.message += &format!(", in {}", process.label);
                 self.with_snapshot.insert(process.pid);
                 self.snapshots.push(finding);
             }
-            Disposition::Repeat | Disposition::Suppressed | Disposition::SuppressedDeadlock => {}
+            Disposition::Suppressed | Disposition::SuppressedDeadlock => {}
         }
     }
 

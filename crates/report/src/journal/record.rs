@@ -11,6 +11,7 @@ pub const VERSION: u32 = 2;
 
 /// One line of a process's file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "only one exists at a time")]
 pub enum Record {
     /// A process with the runtime has started. The ids of the records after it start afresh.
     Started {

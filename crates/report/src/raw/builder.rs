@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::clues::Clues;
+use super::live::Live;
 use super::parts::{
     Action, HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, Region,
     ThreadNumber,
@@ -36,6 +37,8 @@ pub struct ReportBuilder<S> {
     threads: BTreeMap<ThreadNumber, RawThread>,
     /// For [`super::RawFinding::clues`].
     pub clues: Clues,
+    /// For [`super::RawFinding::live`].
+    pub live: Live,
 }
 
 impl<S: ProcessState> ReportBuilder<S> {
@@ -45,6 +48,7 @@ impl<S: ProcessState> ReportBuilder<S> {
             state,
             threads: BTreeMap::new(),
             clues: Clues::default(),
+            live: Live::default(),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod builder;
 mod clues;
+mod live;
 mod parts;
 mod problem;
 mod schedule;
@@ -10,6 +11,8 @@ mod schedule;
 pub use builder::{ProcessState, ReportBuilder};
 #[doc(hidden)]
 pub use clues::{Clues, RawGuard, RawLink, RawPath, RawStep};
+#[doc(hidden)]
+pub use live::{CtestChild, Harness, Live, RawProcess};
 pub use parts::{
     Action, HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, Region,
     ThreadNumber,

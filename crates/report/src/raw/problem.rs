@@ -4,6 +4,7 @@ use racewarden_symbolize::Module;
 use serde::{Deserialize, Serialize};
 
 use super::clues::Clues;
+use super::live::Live;
 use super::parts::{
     HeapBlock, Place, RawAccess, RawEvent, RawLock, RawStack, RawThread, ThreadNumber,
 };
@@ -22,6 +23,10 @@ pub struct RawFinding {
     #[doc(hidden)]
     #[serde(default, skip_serializing_if = "Clues::is_empty")]
     pub clues: Clues,
+    /// What only the running process can tell.
+    #[doc(hidden)]
+    #[serde(default, skip_serializing_if = "Live::is_empty")]
+    pub live: Live,
 }
 
 /// What went wrong.

@@ -114,8 +114,19 @@ impl<'a> Draft<'a> {
 
     pub(super) fn locks(&mut self, event: usize, access: &RawAccess) {
         let Some(locks) = &access.locks else { return };
-        let held = locks.iter().map(|lock| self.lock(lock)).collect();
+        let mut held = Vec::new();
+        for lock in locks {
+            if !self.is_libtests(lock) {
+                held.push(self.lock(lock));
+            }
+        }
         self.stacks[event].locks = Some(held);
+    }
+
+    /// Whether this is the lock that libtest holds around a test, which the test cannot reach.
+    pub(super) fn is_libtests(&mut self, lock: &RawLock) -> bool {
+        matches!(&lock.place.region, Region::Heap(block)
+            if crate::rust::starts_test(&self.names.frames(&block.allocated.stack)))
     }
 
     /// Describes the place of a lock, a condition or the like.

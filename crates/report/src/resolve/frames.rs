@@ -77,6 +77,7 @@ pub fn of_call(symbolizer: &mut Symbolizer, module: Option<&Module>, call: u64) 
             offset: Some(module.offset(call)),
             inlined: depth < count,
             library: false,
+            unwound: false,
             stripped: code.stripped && frame.line.is_none(),
         };
         frame.library = origin::is_library(&frame);

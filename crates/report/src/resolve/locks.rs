@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::draft::Draft;
 use crate::raw::{self, Misuse, RawEdge, RawEvent, RawHold, RawWait, RawWaiter};
 use crate::raw::{RawStack, ThreadNumber};
-use crate::{Edge, Finding, HeldLock, Kind, Object, Stack, Waiter, source};
+use crate::{Edge, Finding, HeldLock, Kind, Object, Stack, Waiter, rust, source};
 
 /// A message names the locks or threads of a cycle no longer than this.
 const MOST_NAMES: usize = 4;
@@ -76,10 +76,28 @@ impl Draft<'_> {
         self.finish(Kind::Snapshot, message, None, None)
     }
 
-    fn add_waiters(&mut self, raw: &[RawWaiter]) {
+    /// The threads that are in the user's own code come first. libtest's main thread is no waiter, but has a
+    /// stack, since fingerprints have always included that.
+    fn add_waiters(&mut self, all: &[RawWaiter]) {
+        let (mut raw, mut others, mut harness) = (Vec::new(), Vec::new(), Vec::new());
+        for waiter in all {
+            let unwound =
+                (waiter.event.thread).and_then(|it| self.raw.live.unwound_events.get(&it));
+            let frames = self.names.frames(unwound.unwrap_or(&waiter.event.stack));
+            if frames.iter().any(|frame| !frame.library) {
+                raw.push(waiter);
+            } else if all.len() > 1 && waiter.blocked_by.is_empty() && rust::is_harness(&frames) {
+                harness.push(waiter);
+            } else {
+                others.push(waiter);
+            }
+        }
+        raw.extend(others);
+        let shown = raw.len();
+        raw.extend(harness);
         let mut contested = BTreeSet::new();
         let mut stacks = Vec::new();
-        for waiter in raw {
+        for waiter in &raw {
             let role = match &waiter.waits_for {
                 RawWait::Nothing => "run",
                 RawWait::Lock(lock) => {
@@ -92,7 +110,11 @@ impl Draft<'_> {
         }
         for (waiter, stack) in raw.iter().zip(stacks) {
             self.stacks[stack].object = self.awaited(&waiter.waits_for);
-            let mut holds: Vec<_> = waiter.holds.iter().collect();
+            if self.waiters.len() == shown {
+                continue;
+            }
+            let holds = waiter.holds.iter();
+            let mut holds: Vec<_> = holds.filter(|it| !self.is_libtests(&it.lock)).collect();
             holds.sort_by_key(|hold| !contested.contains(&hold.lock.place.address));
             let holds = holds
                 .into_iter()

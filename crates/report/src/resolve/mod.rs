@@ -10,6 +10,8 @@ mod lookup;
 mod memory;
 mod notes;
 mod origin;
+mod own_lines;
+mod process;
 mod schedule;
 mod signals;
 mod variables;
@@ -59,6 +61,12 @@ impl Resolver {
         self.files(modules).memory(address)
     }
 
+    /// Where the variable with this linker's name lies, if `module` defines it.
+    #[doc(hidden)]
+    pub fn variable_address(&mut self, module: &Module, symbol: &str) -> Option<u64> {
+        self.symbolizer.variable_address(module, symbol)
+    }
+
     /// Names everything in `raw` as well as the program's files allow.
     pub fn resolve(&mut self, raw: &RawFinding) -> Finding {
         resolve(raw, &mut self.files(&raw.modules))
@@ -75,9 +83,15 @@ impl Resolver {
 /// Names everything in `raw`.
 pub fn resolve(raw: &RawFinding, names: &mut dyn Names) -> Finding {
     let mut finding = resolve_problem(names, raw, &raw.problem, None);
+    own_lines::add_unwound(&mut finding, &raw.live, names);
     if finding.kind == Kind::DataRace {
         causes::explain(&mut finding, raw, names);
     }
+    own_lines::drop_null_frames(&mut finding);
+    if let Some(process) = &raw.live.process {
+        process::describe(&mut finding, process);
+    }
+    crate::rust::restore_thread_names(&mut finding);
     finding
 }
 

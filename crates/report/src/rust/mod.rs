@@ -15,8 +15,8 @@ const TEST_CALLER: &str = "test::__rust_begin_short_backtrace";
 /// The `main` that rustc writes for a test program calls this.
 const TEST_MAIN: &str = "test::test_main_static";
 
-/// nextest runs each test in a process of its own, and names it in this variable.
-const NEXTEST_VARIABLE: &str = "NEXTEST_TEST_NAME";
+/// This makes the lock that libtest holds on a test's thread for as long as the test runs.
+const TEST_STARTER: &str = "test::run_test";
 
 /// Linux cuts a thread's name to this many bytes.
 const THREAD_NAME_BYTES: usize = 15;
@@ -70,7 +70,7 @@ fn test_in(frames: &[Frame]) -> Option<String> {
     })
 }
 
-/// Sets [`Finding::test`]. `frames_of` names one of the stacks in `raw`.
+/// Sets [`Finding::tests`]. `frames_of` names one of the stacks in `raw`.
 pub(crate) fn name_test(
     finding: &mut Finding,
     raw: &RawFinding,
@@ -106,16 +106,34 @@ pub(crate) fn name_test(
             test = Some(format!("{name}{}", if cut { "..." } else { "" }));
         }
     }
-    finding.test = test.or_else(|| std::env::var(NEXTEST_VARIABLE).ok());
+    // Tests that run at the same time may race with each other.
+    let others: Vec<_> = (finding.events().filter_map(|it| test_in(&it.frames))).collect();
+    for test in test.iter().chain(&others) {
+        finding.add_test(test);
+    }
     restore_thread_names(finding);
 }
 
+/// Whether these are the frames of libtest's main thread, outside any test.
+pub(crate) fn is_harness(frames: &[Frame]) -> bool {
+    frames.iter().all(|it| it.library) && frames.iter().any(|it| starts_with(it, TEST_MAIN))
+}
+
+/// Whether these frames allocate what libtest keeps for one test.
+pub(crate) fn starts_test(frames: &[Frame]) -> bool {
+    is_harness(frames) && frames.iter().any(|it| function(it) == TEST_STARTER)
+}
+
 /// libtest names a test's thread after the test, and the name arrives cut short.
-fn restore_thread_names(finding: &mut Finding) {
-    let Some(test) = &finding.test else { return };
+pub(crate) fn restore_thread_names(finding: &mut Finding) {
     let threads = finding.threads.iter_mut().map(|it| &mut it.name);
     for name in threads.chain(finding.stacks.iter_mut().map(|it| &mut it.thread)) {
-        if name.len() == THREAD_NAME_BYTES && test.starts_with(name.as_str()) {
+        let mut fitting = finding
+            .tests
+            .iter()
+            .filter(|it| it.starts_with(name.as_str()));
+        if let (THREAD_NAME_BYTES, Some(test), None) = (name.len(), fitting.next(), fitting.next())
+        {
             name.clone_from(test);
         }
     }

@@ -14,6 +14,7 @@ impl Finding {
     #[doc(hidden)]
     pub fn merge(&mut self, other: &Finding) {
         self.count = self.count.saturating_add(other.count);
+        self.add_tests_of(other);
         self.add_repeat(other);
         (other.repeats.iter()).for_each(|repeat| self.add_repeat(repeat));
         if let Some(names) = &other.omitted_repeats {

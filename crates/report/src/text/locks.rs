@@ -24,6 +24,28 @@ pub fn shown(finding: &Finding) -> (Vec<&Stack>, usize) {
     }
 }
 
+/// Whether a waiting thread took a lock at `stack` in a function that it has not left since, so that the calls
+/// of its wait say it all.
+pub(super) fn is_on_the_way(finding: &Finding, stack: &Stack) -> bool {
+    let own = |stack: &Stack| -> Vec<_> {
+        let frames = stack.frames.iter().filter(|frame| !frame.library);
+        frames.map(|it| (it.function.clone(), it.line)).collect()
+    };
+    let waits = finding.stacks_at(finding.waiters.iter().map(|it| it.stack));
+    let wait = waits
+        .iter()
+        .find(|it| it.thread_number == stack.thread_number);
+    let (Some(wait), true) = (wait, stack.context) else {
+        return false;
+    };
+    let (waiting, locking) = (own(wait), own(stack));
+    let Some(((function, _), callers)) = locking.split_first() else {
+        return false;
+    };
+    let inner = waiting.strip_suffix(callers).and_then(<[_]>::last);
+    inner.is_some_and(|it| it.0 == *function)
+}
+
 impl Words<'_> {
     /// What a thread takes or waits for.
     pub fn object(&self, object: &Object) -> String {

@@ -5,6 +5,7 @@ mod locks;
 mod look;
 mod page;
 mod style;
+mod tested;
 mod words;
 
 use crate::Kind;
@@ -17,6 +18,8 @@ pub use page::{columns, render, render_all, render_briefly};
 pub use racewarden_input::escape::{clip, escape};
 use style::Style;
 pub use style::use_colour;
+#[doc(hidden)]
+pub use tested::{further_test, outcome_of, test_list};
 pub use words::{Words, counted};
 
 const WARNING_LIMIT: usize = 1000;
@@ -124,11 +127,6 @@ fn tally(kinds: &[Kind]) -> String {
     if kinds.is_empty() {
         return "no findings".into();
     }
-    let of_kind = |kind: &Kind| {
-        let count = kinds.iter().filter(|other| *other == kind).count();
-        (count > 0).then(|| format!("{count} {kind}"))
-    };
-    let counts: Vec<_> = Kind::ALL.iter().filter_map(of_kind).collect();
     let total = counted(kinds.len() as u64, "finding", "findings");
-    format!("{total} ({})", counts.join(", "))
+    format!("{total} ({})", tested::kind_counts(kinds))
 }

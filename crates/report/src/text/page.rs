@@ -5,7 +5,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::style::Style;
 use super::words::Words;
-use super::{chain, locks};
+use super::{chain, locks, tested};
 use crate::{Excerpt, Finding, Kind, Stack};
 
 /// A chain of calls that is wider than this takes one line a call.
@@ -61,6 +61,9 @@ impl<'a> Page<'a> {
         }
         let mut thread = None;
         for stack in shown {
+            if locks::is_on_the_way(finding, stack) {
+                continue;
+            }
             let is_next_thread = thread.replace(stack.thread_number) != Some(stack.thread_number);
             let start = self.words.start(stack).filter(|_| is_next_thread);
             self.calls(&self.words.thread(stack), stack, start);
@@ -75,8 +78,8 @@ impl<'a> Page<'a> {
         if let Some((heading, stack)) = self.words.allocation() {
             self.calls(&heading, stack, None);
         }
-        if let Some(test) = &finding.test {
-            self.remark("test", &clip(test, NOTE_LIMIT));
+        if let Some((heading, tests)) = tested::remark(finding) {
+            self.remark(heading, &tests);
         }
         if let Some(cause) = &finding.cause {
             self.remark("cause", &clip(&cause.message, NOTE_LIMIT));

@@ -152,7 +152,11 @@ impl<'a> Words<'a> {
         let mut threads = self.finding.threads.iter();
         let thread = threads.find(|thread| Some(thread.number) == stack.thread_number)?;
         let start = self.finding.stacks.get(thread.start?)?;
-        let location = self.location(start.site()?)?;
+        // Where the harness starts a test's thread says nothing of the test.
+        let site = start
+            .site()
+            .filter(|_| !crate::rust::is_harness(&start.frames));
+        let location = self.location(site?)?;
         Some(match start.thread_number {
             Some(0) | None => format!("started at {location}"),
             Some(_) => format!("started at {location} {}", self.by_thread(start)),
@@ -235,7 +239,10 @@ impl<'a> Words<'a> {
             }
             Memory::Heap { allocation, .. } => {
                 let site = self.finding.stacks.get(*allocation).and_then(Stack::site);
-                match site.and_then(|site| self.location(site)) {
+                match site
+                    .filter(|it| !it.library)
+                    .and_then(|site| self.location(site))
+                {
                     Some(location) => format!("{anonymous} (allocated at {location})"),
                     None => anonymous,
                 }

@@ -104,6 +104,7 @@ impl Run {
     pub fn finding(&self, problem: Problem) -> RawFinding {
         RawFinding {
             clues: Default::default(),
+            live: Default::default(),
             problem,
             threads: Vec::new(),
             modules: self.modules.clone(),

@@ -105,6 +105,7 @@ impl<'a> Builder<'a> {
         RawFinding {
             problem: problem(&mut this),
             clues: std::mem::take(&mut this.builder.clues),
+            live: Default::default(),
             threads: this.builder.into_threads(),
             modules: Vec::new(),
         }

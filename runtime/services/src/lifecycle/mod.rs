@@ -23,7 +23,7 @@ use crate::entry::arrival::{self, own_stack};
 use crate::state::{self, Thread};
 use crate::threads::{self, Launch, RUNNING, THREADS, ThreadRecord};
 use crate::wait::Wait;
-use crate::{recorder, report, watchdog};
+use crate::{recorder, report, unwind, watchdog};
 
 pub use crate::entry::arrival::{call_at_exit, notifications};
 
@@ -79,7 +79,14 @@ pub unsafe fn launch(
 ) -> Launch {
     RUNNING.fetch_add(1, Ordering::Relaxed);
     // SAFETY: the caller's promise.
-    unsafe { spawn(creator, site, detached, handle_slot) }
+    let launch = unsafe { spawn(creator, site, detached, handle_slot) };
+    if !modules::is_in_executable(site.pc)
+        && let Some(stack) = unwind::own_stack(&creator.stack_id(site).frames())
+        && let Some((info, _)) = THREADS.lock().named(launch.number)
+    {
+        info.unwound_origin.get_or_init(|| stack);
+    }
+    launch
 }
 
 /// Called by the creator, once the thread exists.

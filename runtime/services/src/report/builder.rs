@@ -6,7 +6,7 @@ use racewarden_detect::thread::ThreadNumber;
 use racewarden_engine::LockMode;
 use racewarden_engine::time::Epoch;
 use racewarden_report::raw::{
-    HeapBlock, Problem, ProcessState, RawEvent, RawHold, RawThread, ReportBuilder,
+    HeapBlock, Problem, ProcessState, RawEvent, RawFinding, RawHold, RawThread, ReportBuilder,
 };
 use racewarden_store::blocks::{Block, HeapEvent};
 use racewarden_store::history::fold_hash;
@@ -15,8 +15,8 @@ use racewarden_store::sync::address_of_key;
 
 use super::reporter::{Key, REPORTER, Reporter};
 use super::schedule;
-use crate::descriptors;
 use crate::threads::THREADS;
+use crate::{descriptors, unwind};
 
 pub(super) type Builder = ReportBuilder<Process>;
 
@@ -36,7 +36,15 @@ pub(super) fn variable_at(key: usize) -> u64 {
         .map_or(0, |it| it.start as u64)
 }
 
-/// Reports a problem, unless one with the same key has been reported.
+/// Reports a problem of the whole process, unless one with the same key has been reported.
+pub(super) fn report_once_in_process(key: Key, problem: impl FnOnce(&mut Builder) -> Problem) {
+    let mut reporter = REPORTER.lock();
+    if reporter.is_new_in(0, key) {
+        report(&mut reporter, None, problem);
+    }
+}
+
+/// Reports a problem, unless one with the same key has been reported in the current test.
 pub(super) fn report_once(
     key: Key,
     block: Option<BlockInfo>,
@@ -57,7 +65,27 @@ pub(super) fn report(
     let problem = problem(&mut builder);
     let problem = schedule::explored(&mut builder, problem);
     let clues = std::mem::take(&mut builder.clues);
-    reporter.report(problem, builder.into_threads(), clues);
+    let mut live = std::mem::take(&mut builder.live);
+    let threads = builder.into_threads();
+    let unwound_start = |thread: &RawThread| {
+        let stack = THREADS
+            .lock()
+            .named(thread.number)?
+            .0
+            .unwound_origin
+            .get()?
+            .clone();
+        Some((thread.number, stack))
+    };
+    live.unwound_starts = threads.iter().filter_map(unwound_start).collect();
+    let modules = Vec::new();
+    reporter.report(RawFinding {
+        problem,
+        threads,
+        modules,
+        clues,
+        live,
+    });
 }
 
 /// The thread that made `epoch`, unless it has been forgotten.
@@ -74,6 +102,13 @@ fn raw_event((thread, stack): (ThreadNumber, StackId)) -> RawEvent {
 
 pub(super) fn event(builder: &mut Builder, thread: ThreadNumber, stack: StackId) -> RawEvent {
     builder.event(Some(thread), stack.frames())
+}
+
+/// What the calling thread is doing.
+pub(super) fn own_event(builder: &mut Builder, thread: ThreadNumber, stack: &[u64]) -> RawEvent {
+    let unwound = unwind::own_stack(stack).map(|stack| (thread, stack));
+    builder.live.unwound_events.extend(unwound);
+    builder.event(Some(thread), stack.to_vec())
 }
 
 pub(super) fn hold(builder: &mut Builder, held: &Held) -> RawHold {

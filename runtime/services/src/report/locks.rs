@@ -9,8 +9,12 @@ use racewarden_engine::{Holder, LockMode, MisuseKind};
 use racewarden_report::raw::{Misuse, Problem, RawEdge, RawWait, RawWaiter};
 use racewarden_store::stacks::{Site, StackId};
 
-use super::builder::{Builder, event, hash, hold, report_once, thread_at, variable_at};
+use super::builder::{
+    Builder, event, hash, hold, own_event, report_once, report_once_in_process, thread_at,
+    variable_at,
+};
 use crate::sink::SINK;
+use crate::unwind;
 use crate::wait::{Blocked, Wait};
 
 // The first half of the keys of findings that have no stack of the present.
@@ -70,7 +74,7 @@ fn report_misuse(
         None,
         |builder| Problem::LockMisuse {
             misuse,
-            event: builder.event(Some(thread), stack.to_vec()),
+            event: own_event(builder, thread, stack),
             lock: builder.place(key as u64),
             related: related.map(|holder| event(builder, holder.thread, holder.stack)),
         },
@@ -130,7 +134,7 @@ pub(crate) fn deadlock(
     is_cycle: bool,
 ) -> ! {
     finish_lock_order();
-    report_once([DEADLOCK, 0], None, |builder| Problem::Deadlock {
+    report_once_in_process([DEADLOCK, 0], |builder| Problem::Deadlock {
         waiters: members
             .iter()
             .map(|&index| waiter(builder, blocked, index, graph))
@@ -146,7 +150,7 @@ pub(crate) fn deadlock(
 
 pub(crate) fn snapshot(blocked: &[Blocked], graph: &WaitFor) {
     finish_lock_order();
-    report_once([SNAPSHOT, 0], None, |builder| Problem::Snapshot {
+    report_once_in_process([SNAPSHOT, 0], |builder| Problem::Snapshot {
         waiters: (0..blocked.len())
             .map(|index| waiter(builder, blocked, index, graph))
             .collect(),
@@ -174,6 +178,8 @@ fn waiter(builder: &mut Builder, blocked: &[Blocked], index: usize, graph: &Wait
         Wait::Futex(address) => RawWait::Futex(builder.place(address as u64)),
         Wait::Nothing => RawWait::Nothing,
     };
+    let unwound = (state.frame).and_then(|it| unwind::other_stack(&state.stack.frames(), it));
+    (builder.live.unwound_events).extend(unwound.map(|stack| (*number, stack)));
     RawWaiter {
         event: event(builder, *number, state.stack),
         waits_for,

@@ -15,7 +15,9 @@ use racewarden_report::raw::{Action, Problem, RawAccess, RawEvent};
 use racewarden_store::history::{Access, Found, LoggedLock};
 use racewarden_store::stacks::Site;
 
-use super::builder::{Builder, hash, heap_block, report, report_once, thread_at, variable_at};
+use super::builder::{
+    Builder, hash, heap_block, own_event, report, report_once, thread_at, variable_at,
+};
 use super::clues::{self, Earlier};
 use super::reporter::REPORTER;
 use crate::rust_locks::frames::{self, Frame};
@@ -82,7 +84,7 @@ impl Current<'_> {
             Operation::Access(kind) => action_of(kind),
             Operation::Free => Action::Free,
         };
-        let event = builder.event(Some(self.thread.number()), stack.to_vec());
+        let event = own_event(builder, self.thread.number(), stack);
         builder.access(
             event,
             action,
@@ -161,7 +163,7 @@ pub(super) fn double_free(thread: ThreadNumber, stack: &[u64], block: BlockInfo)
         [hash(stack.iter().copied()), freed_at(block)],
         Some(block),
         |builder| Problem::DoubleFree {
-            free: builder.event(Some(thread), stack.to_vec()),
+            free: own_event(builder, thread, stack),
             block: builder.block(heap_block(block)),
         },
     );
@@ -187,6 +189,8 @@ pub(crate) fn failed_allocation(thread: &Thread, site: Site, cause: &str) -> ! {
 fn races(current: &Current, race: &Race) {
     let (mut reporter, stack) = (REPORTER.lock(), &current.access.stack);
     let (now, cell, mut next) = (current.hash(), race.earlier, 0);
+    // This may take the lock of the threads, which comes before that of a history.
+    let test = reporter.tests.current();
     let lease = registry::lease_at(cell.epoch());
     while let Some(address) = race.first_from(next) {
         let variable = current
@@ -203,7 +207,7 @@ fn races(current: &Current, race: &Race) {
                 .suppressed
                 .dropping_frame(stack, found.stack())
                 .is_none()
-                && reporter.is_new(key(hash(found.stack())));
+                && reporter.is_new_in(test, key(hash(found.stack())));
             is_new.then(|| {
                 (
                     found.access(),
@@ -218,7 +222,9 @@ fn races(current: &Current, race: &Race) {
         });
         let (earlier, stack, locks) = match found {
             Some(Some(traced)) => traced,
-            None if reporter.is_new(key(0)) => (access_of_cell(cell, address), Vec::new(), None),
+            None if reporter.is_new_in(test, key(0)) => {
+                (access_of_cell(cell, address), Vec::new(), None)
+            }
             _ => continue,
         };
         report(&mut reporter, current.block, |builder| {

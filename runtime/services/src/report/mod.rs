@@ -4,6 +4,7 @@ mod builder;
 mod clues;
 mod halt;
 mod host;
+mod harness;
 mod locks;
 mod memory;
 mod naming;

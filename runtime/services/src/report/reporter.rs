@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use racewarden_report::raw::{Clues, Problem, RawFinding, RawThread};
+use racewarden_report::raw::{Clues, Live, Problem, RawFinding, RawThread};
 use racewarden_report::{Kind, Resolver};
 use racewarden_symbolize::RunningProcess;
 use racewarden_sys::arch::frames;
@@ -10,6 +10,7 @@ use racewarden_sys::lock::Mutex;
 use racewarden_sys::{options, os, rank};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
+use super::harness::Tests;
 use super::suppressed::Suppressed;
 use super::variables::Variables;
 use super::{halt, suspects, wanted};
@@ -23,7 +24,9 @@ pub static REPORTER: Mutex<Reporter, { rank::REPORTER }> = Mutex::new(Reporter::
 pub(super) type Key = [u64; 2];
 
 pub struct Reporter {
-    keys: FxHashSet<Key>,
+    /// Each with the test that it was met in.
+    keys: FxHashSet<(Key, u64)>,
+    pub(super) tests: Tests,
     variables: Variables,
     pub(super) suppressed: Suppressed,
     pub(super) resolver: Resolver,
@@ -35,6 +38,7 @@ impl Reporter {
     pub(super) const fn new() -> Self {
         Self {
             keys: FxHashSet::with_hasher(FxBuildHasher),
+            tests: Tests::new(),
             variables: Variables::new(),
             suppressed: Suppressed::new(),
             resolver: Resolver::new(),
@@ -48,9 +52,15 @@ impl Reporter {
         self.variables.at(address, &mut self.stack)
     }
 
-    /// Tells whether this is the first finding with the key.
+    /// Tells whether this is the current test's first finding with the key.
     pub(super) fn is_new(&mut self, key: Key) -> bool {
-        self.keys.insert(key)
+        let test = self.tests.current();
+        self.is_new_in(test, key)
+    }
+
+    /// The same for a test that [`Tests::current`] has given, or for the whole process if that is 0.
+    pub(super) fn is_new_in(&mut self, test: u64, key: Key) -> bool {
+        self.keys.insert((key, test))
     }
 
     /// Prints a problem without making a finding of it.
@@ -62,23 +72,23 @@ impl Reporter {
                 threads,
                 modules,
                 clues: Clues::default(),
+                live: Live::default(),
             });
             SINK.lock().mention(&finding);
         });
     }
 
-    pub(super) fn report(&mut self, problem: Problem, threads: Vec<RawThread>, clues: Clues) {
-        if !wanted::is_wanted(&problem) {
+    /// Reports `raw`, which has yet to get its modules and its process.
+    pub(super) fn report(&mut self, mut raw: RawFinding) {
+        if !wanted::is_wanted(&raw.problem) {
             return;
         }
         let mut counts = false;
         self.stack.run(|| {
-            let raw = RawFinding {
-                problem,
-                threads,
-                modules: symbols::modules(),
-                clues,
-            };
+            raw.modules = symbols::modules();
+            let process = self.tests.process(&mut self.resolver, &raw.modules);
+            let (test, is_under_ctest) = (process.test.clone(), process.under_ctest.is_some());
+            raw.live.process = Some(process);
             let id = self.next_id;
             self.next_id += 1;
             SINK.lock().raw(id, &raw);
@@ -101,8 +111,14 @@ impl Reporter {
                     super::warn(doubt);
                 }
             }
+            // A doctest, whose name has spaces, runs on the main thread.
+            let is_libtests = (finding.test.as_ref()).is_some_and(|name| !name.contains(' '));
+            if is_libtests && finding.test != test.map(|it| it.1) {
+                self.tests.found_libtest();
+            }
             recorder::finding(&finding);
-            counts = SINK.lock().resolved(id, &finding);
+            let is_in_test = is_under_ctest || finding.test.is_some();
+            counts = SINK.lock().resolved(id, &finding, is_in_test);
             if counts {
                 hooks::reported(&raw, &finding);
             } else if let Problem::DataRace {

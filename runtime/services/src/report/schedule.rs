@@ -4,7 +4,7 @@ use racewarden_report::raw::{Oddity, Problem, RawEvent, RawSchedule, RawStore};
 use racewarden_sys::fatal::UNCHECKED_STATUS;
 use racewarden_sys::os;
 
-use super::builder::{self, Builder, report_once};
+use super::builder::{self, Builder, report_once_in_process};
 use crate::scheduler::trail::{self, Event, Value, WeakEvent};
 use crate::sink::{FINDINGS_STATUS, SINK};
 
@@ -14,12 +14,10 @@ const FAILURE: u64 = u64::from_le_bytes(*b"failure!");
 #[cold]
 pub(crate) fn program_failure(cause: String, event: Option<Event>, other_panics: &[Event]) {
     let pid = os::process_id();
-    report_once([FAILURE, pid as u64], None, |builder| {
-        Problem::ProgramFailure {
-            cause,
-            event: event.map(|event| recall(builder, event)),
-            other_panics: other_panics.iter().map(|&it| recall(builder, it)).collect(),
-        }
+    report_once_in_process([FAILURE, pid as u64], |builder| Problem::ProgramFailure {
+        cause,
+        event: event.map(|event| recall(builder, event)),
+        other_panics: other_panics.iter().map(|&it| recall(builder, it)).collect(),
     });
 }
 

@@ -12,7 +12,7 @@ use racewarden_input::escape::escape;
 use racewarden_report::Finding;
 use racewarden_report::filter::{Disposition, Filtered, FindingFilter};
 use racewarden_report::journal::accepted::{self, Accepted};
-use racewarden_report::journal::{self, Record, lost};
+use racewarden_report::journal::{self, Record, lost, printing};
 use racewarden_report::raw::RawFinding;
 use racewarden_report::suppress::{Rule, Suppressions};
 use racewarden_report::text::{self, Look};
@@ -39,6 +39,8 @@ pub static SINK: Mutex<ReportSink, { rank::REPORT_SINK }> = Mutex::new(ReportSin
     accepted: None,
     filter: FindingFilter::new(),
     printed: Vec::new(),
+    command_answers: true,
+    awaited_test: None,
     concluded: false,
 });
 
@@ -95,6 +97,9 @@ pub struct ReportSink {
     /// It knows the problems that have counted against this process or its parent.
     filter: FindingFilter,
     printed: Vec<Finding>,
+    /// Whether waiting for the command to print has never failed, and the last test that waited.
+    command_answers: bool,
+    awaited_test: Option<String>,
     concluded: bool,
 }
 
@@ -299,7 +304,7 @@ impl ReportSink {
     }
 
     /// Tells whether the finding counts against the process: it is new, and nothing lets it pass.
-    pub(crate) fn resolved(&mut self, id: u64, finding: &Finding) -> bool {
+    pub(crate) fn resolved(&mut self, id: u64, finding: &Finding, is_in_test: bool) -> bool {
         self.journal(|| Record::Resolved {
             id,
             finding: finding.clone(),
@@ -313,7 +318,16 @@ impl ReportSink {
         if disposition == Disposition::Snapshot {
             self.say(render);
         }
-        if !self.fails_process(finding, disposition) {
+        let fails = self.fails_process(finding, disposition);
+        // The command prints a line for each further test that runs into a finding.
+        let is_further_test = disposition == Disposition::Repeat
+            && finding.test != self.awaited_test
+            && self.fails_process(finding, Disposition::New);
+        if is_in_test && (fails || is_further_test) {
+            self.awaited_test.clone_from(&finding.test);
+            self.await_printing();
+        }
+        if !fails {
             return false;
         }
         match self.printed.iter().any(|it| it.has_cause_of(finding)) {
@@ -328,6 +342,13 @@ impl ReportSink {
 
         self.printed.push(finding.clone());
         true
+    }
+
+    /// Keeps the test from ending before the command has printed what the journal has.
+    fn await_printing(&mut self) {
+        if self.command_answers && os::may_have_size(|| u64::MAX) {
+            self.command_answers = self.folder().is_some_and(|it| printing::wait(it).is_ok());
+        }
     }
 
     fn fails_process(&mut self, finding: &Finding, disposition: Disposition) -> bool {

@@ -157,6 +157,7 @@ impl Trial {
             .filter(|_| subject.test.is_some())
         {
             finding.test.clone_from(&subject.test);
+            finding.tests = Vec::from_iter(subject.test.clone());
         }
         Ok(Outcome {
             token: self.token,
@@ -188,6 +189,7 @@ fn failure(subject: &Subject, status: ExitStatus, token: Token) -> Finding {
     };
     Resolver::new().resolve(&RawFinding {
         clues: Default::default(),
+        live: Default::default(),
         problem: Problem::Explored { problem, schedule },
         threads: Vec::new(),
         modules: Vec::new(),

@@ -57,6 +57,25 @@ pub unsafe fn on_stack(top: *mut u8, mut task: impl FnMut()) {
     unsafe { __racewarden_run_on_stack(&mut (&mut task as Task<'_>), top) }
 }
 
+/// The instruction pointer, the stack pointer and the frame pointer of the calling function.
+#[inline(always)]
+pub fn registers() -> [usize; 3] {
+    let (pc, sp, fp);
+    // SAFETY: it only copies registers.
+    unsafe {
+        std::arch::asm!(
+            "lea {}, [rip]",
+            "mov {}, rsp",
+            "mov {}, rbp",
+            out(reg) pc,
+            out(reg) sp,
+            out(reg) fp,
+            options(nomem, preserves_flags),
+        );
+    }
+    [pc, sp, fp]
+}
+
 /// What to do if unwinding or `longjmp` leaves a frame.
 pub(super) struct Cleanup {
     action: unsafe fn(usize),
