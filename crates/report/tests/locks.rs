@@ -10,19 +10,19 @@ use racewarden_report::{Finding, Kind, Resolver, text};
 use support::Run;
 
 const SOURCE: &str = r#"void __tsan_event(const char *name, const void *address);
-long a[5], b[5], c[5];
+union { long words[5]; } a, b, c;
 void forward(void) {
-  __tsan_event("a1", a);
-  __tsan_event("b2", b);
+  __tsan_event("a1", &a);
+  __tsan_event("b2", &b);
 }
 void backward(void) {
-  __tsan_event("b1", b);
-  __tsan_event("a2", a);
+  __tsan_event("b1", &b);
+  __tsan_event("a2", &a);
 }
 int main(void) {
   forward();
   backward();
-  __tsan_event("c", c);
+  __tsan_event("c", &c);
 }
 "#;
 

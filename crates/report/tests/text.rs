@@ -71,6 +71,7 @@ fn a_race_on_a_global() {
    |
    = consumer: drain (queue.c:7) <- consume (queue.c:9) <- main (queue.c:19), started at queue.c:18
    = producer: produce (queue.c:11) <- main (queue.c:20), started at queue.c:18
+   = cause: the write at queue.c:7 does not hold `queue_lock`, which the write at queue.c:11 does
 "#;
     assert_eq!(report(&run, &raw), expected);
 
@@ -80,7 +81,7 @@ fn a_race_on_a_global() {
         "write of `payload` races with an earlier write"
     );
     let roles: Vec<_> = finding.stacks.iter().map(|it| it.role.as_str()).collect();
-    assert_eq!(roles, ["write", "earlier write", "thread start"]);
+    assert_eq!(roles, ["write", "earlier write", "thread start", "cause"]);
     assert_has(
         &text::render(&finding, true),
         "\x1b[1;31merror[data-race]\x1b[0m",
@@ -304,6 +305,6 @@ fn wild_addresses_are_shown_as_they_are() {
         modules: Vec::new(),
     };
     let text = text::render(&Resolver::new().resolve(&raw), false);
-    assert_has(&text, "unknown: 0x0 <- 0xfffffffffffffffe");
+    assert_has(&text, "unknown: 0xfffffffffffffffe");
     assert_has(&text, "read here by a thread that has ended");
 }

@@ -1,7 +1,7 @@
 void __tsan_event(const char *name, const void *address);
 void release(const char *name, const void *address);
 int payload;
-long queue_lock[5];
+union { long words[5]; } queue_lock;
 
 static inline __attribute__((always_inline)) void drain(void) {
   __tsan_event("drain", &payload);
@@ -15,7 +15,7 @@ void descend(int depth) {
   else release("release", &payload);
 }
 int main(void) {
-  __tsan_event("start", queue_lock);
+  __tsan_event("start", &queue_lock);
   consume();
   produce();
   descend(50);
