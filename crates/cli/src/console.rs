@@ -26,16 +26,14 @@ pub fn colour() -> bool {
     LOOK.colours(Some(&io::stderr()))
 }
 
-/// The causes of the findings that have been printed in full.
-static CAUSES: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+/// The groups of the findings that have been printed in full.
+static CAUSES: Mutex<BTreeSet<(String, u64)>> = Mutex::new(BTreeSet::new());
 
 /// Prints a finding and a blank line, or one line if its cause has been shown.
 pub fn finding(finding: &Finding) {
     let mut causes = CAUSES.lock().unwrap_or_else(PoisonError::into_inner);
-    match &finding.cause {
-        Some(cause) if !causes.insert(cause.id.clone()) => {
-            print(&LOOK.render_briefly(finding, colour()))
-        }
+    match finding.group().map(|group| causes.insert(group)) {
+        Some(false) => print(&LOOK.render_briefly(finding, colour())),
         _ => print(&(LOOK.render(finding, colour()) + "\n")),
     }
 }

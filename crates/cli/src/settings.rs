@@ -72,6 +72,12 @@ impl Settings {
         let mut options = Vec::new();
         for (key, value) in entries {
             let (name, folder) = (key.get_ref(), path.parent().unwrap_or(Path::new("")));
+            if let DeValue::Table(_) = value.get_ref() {
+                bail!(
+                    "{}: settings go at the top level, and not in a table",
+                    at(key.span().start)
+                );
+            }
             let words =
                 option(&known, name).and_then(|arg| words(arg, name, value.get_ref(), folder));
             options.push((

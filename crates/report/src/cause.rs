@@ -6,7 +6,7 @@ use std::hash::Hasher;
 use fnv::FnvHasher;
 use serde::{Deserialize, Serialize};
 
-use crate::{Finding, Stack};
+use crate::{Finding, Memory, Place, Stack};
 
 /// The likely reason for a finding. It has no part in the fingerprint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,20 +63,38 @@ impl Finding {
         self.blamed().filter(move |_| is_weak)
     }
 
-    /// Whether one change would fix both findings.
-    pub fn has_cause_of(&self, other: &Self) -> bool {
-        (self.cause.as_ref().zip(other.cause.as_ref()))
-            .is_some_and(|(own, other)| own.id == other.id)
+    /// What it has in common with the findings that are shown with it: its cause, and if that is in doubt
+    /// the object that it is on.
+    #[doc(hidden)]
+    pub fn group(&self) -> Option<(String, u64)> {
+        let (cause, place) = (self.cause.as_ref()?, self.place.as_ref()?);
+        let object = place.object_start().unwrap_or(place.address);
+        Some((cause.id.clone(), if cause.tentative { object } else { 0 }))
+    }
+}
+
+impl Place {
+    /// The address of the global or the heap block that it lies in.
+    pub(crate) fn object_start(&self) -> Option<u64> {
+        match self.memory {
+            Memory::Global { offset, .. } | Memory::Heap { offset, .. } => {
+                self.address.checked_sub(offset)
+            }
+            _ => None,
+        }
     }
 }
 
 /// The findings with each cause together, in the order of the first of each. One with no cause is alone.
 #[doc(hidden)]
 pub fn by_cause<'a>(findings: impl IntoIterator<Item = &'a Finding>) -> Vec<Vec<&'a Finding>> {
-    let (mut groups, mut positions) = (Vec::<Vec<&Finding>>::new(), BTreeMap::<&str, usize>::new());
+    let (mut groups, mut positions) = (
+        Vec::<Vec<&Finding>>::new(),
+        BTreeMap::<(String, u64), usize>::new(),
+    );
     for finding in findings {
-        let position = match &finding.cause {
-            Some(cause) => *positions.entry(&cause.id).or_insert(groups.len()),
+        let position = match finding.group() {
+            Some(group) => *positions.entry(group).or_insert(groups.len()),
             None => groups.len(),
         };
         groups.resize_with(groups.len().max(position + 1), Vec::new);

@@ -52,6 +52,7 @@ static LIBRARIES: &[&Library] = &[
     &qt::QT_CONCURRENT,
     &qt::QT_STRINGS,
     &qt::QT5_VALUES,
+    &qt::QT5_CONTAINERS,
     &qt::QT6_VALUES,
     &tbb::TBB_TASKS,
     &tbb::TBB_LOCKS,

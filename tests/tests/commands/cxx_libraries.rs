@@ -23,7 +23,7 @@ fn check_scenarios(compiler: Compiler, source: &str, level: &str, needs: &str) {
             "lockset-violation" => "racewarden run --json results.json --lockset -- ./a.out",
             _ => "racewarden run --json results.json -- ./a.out",
         };
-        sandbox.sh(&format!("{run} {name}")).quiet();
+        sandbox.sh(&format!("{run} {name}")).ok();
         let twin = sandbox.sh(&format!("{run} {name} faulty"));
         let outcome = twin.exits(66).says(words);
         let results = sandbox.results();

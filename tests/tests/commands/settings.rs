@@ -67,6 +67,10 @@ fn a_mistake_is_named_with_its_line() {
             "write-baseline = 'a'",
             ":1: `write-baseline` can only be given on the command line",
         ),
+        (
+            "\n[run]\nlockset = true",
+            ":2: settings go at the top level",
+        ),
         ("lockset = true\nbaseline = known", ":2: "),
         (
             "seed = 3",

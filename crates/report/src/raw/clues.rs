@@ -33,6 +33,7 @@ pub struct RawPath {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct RawLink {
+    pub address: u64,
     pub write: RawStep,
     pub read: RawStep,
 }
@@ -74,6 +75,7 @@ impl Clues {
         let mut paths: Vec<RawPath> = Vec::new();
         for path in race.paths().into_iter().take(MOST_CANDIDATES) {
             let links = path.links.iter().map(|it| RawLink {
+                address: race.step(it.write).address as u64,
                 write: step(it.write),
                 read: step(it.read),
             });

@@ -68,7 +68,8 @@ pub(super) fn cause_of(raw: &RawFinding) -> Option<Cause> {
                     users > 0 || is_imported(&modules, module) || was_opened(&modules, module);
                 let has_atomics = is_in_use && module.loaded.code().any(instructions::has_atomics);
                 let evidence = match users {
-                    2 => Evidence::UsedByBoth,
+                    // A plain host calls every thread through the same libraries of its own.
+                    2 if has_atomics || modules[0].is_instrumented => Evidence::UsedByBoth,
                     _ if has_atomics => Evidence::HasAtomics,
                     _ => return None,
                 };

@@ -330,7 +330,8 @@ impl ReportSink {
         if !fails {
             return false;
         }
-        match self.printed.iter().any(|it| it.has_cause_of(finding)) {
+        let group = finding.group();
+        match group.is_some() && self.printed.iter().any(|it| it.group() == group) {
             true => self.say(|colour| look().render_briefly(finding, colour)),
             false => self.say(render),
         }

@@ -15,13 +15,13 @@ mod shared_data;
 pub(super) use events::QT_EVENTS;
 pub(super) use futures::{QT_CONCURRENT, QT_FUTURE_STATES, QT_FUTURES};
 pub(super) use locks::{QT_LOCKS, QT_WAITS};
-pub(super) use shared_data::{QT_STRINGS, QT5_VALUES, QT6_VALUES};
+pub(super) use shared_data::{QT_STRINGS, QT5_CONTAINERS, QT5_VALUES, QT6_VALUES};
 pub(super) use threads::QT_THREADS;
 
 const CORE: [&str; 4] = ["libQt5Core.", "libQt6Core.", "libQt5Core-", "libQt6Core-"];
 
-// Every module takes locks and counts the owners of shared data inline. The event loop is GLib's.
-library! { QT_MODULES, sonames: ["libQt5", "libQt6", "libglib-2.0."], own_calls: Unchecked; call, real; }
+// Every module takes locks and counts the owners of shared data inline.
+library! { QT_MODULES, sonames: ["libQt5", "libQt6"], own_calls: Unchecked; call, real; }
 
 /// # Safety
 ///

@@ -99,6 +99,30 @@ library! { QT_STRINGS, sonames: CORE, own_calls: Unchecked, extras: [DirectCalls
     }
 }
 
+/// Where the data of Qt 5's `QMap` has its size, and the address of its root.
+const QT5_MAP_SIZE: usize = 4;
+const QT5_MAP_ROOT: usize = 16;
+
+// Qt 6 has these containers in its headers. The callers there have made the data their own.
+library! { QT5_CONTAINERS, sonames: ["libQt5Core.", "libQt5Core-"], own_calls: Unchecked; call, real;
+    fn QList::change[
+        "_ZN9QListData6appendE*", "_ZN9QListData7prependEv", "_ZN9QListData6insertEi", "_ZN9QListData6removeE*",
+        "_ZN9QListData5eraseEPPv", "_ZN9QListData4moveEii", "_ZN9QListData7reallocEi", "_ZN9QListData6detachEi",
+        "_ZN9QListData11detach_growEPii",
+    ](list: usize, a: usize, b: usize) -> usize {
+        call.writes(list as *const usize, size_of::<usize>());
+        real(list, a, b)
+    }
+
+    fn QMap::change["_ZN12QMapDataBase10createNodeE*", "_ZN12QMapDataBase20freeNodeAndRebalanceE*"](
+        data: usize, a: usize, b: usize, c: usize, d: usize,
+    ) -> usize {
+        call.writes((data + QT5_MAP_SIZE) as *const c_int, size_of::<c_int>());
+        call.writes((data + QT5_MAP_ROOT) as *const usize, size_of::<usize>());
+        real(data, a, b, c, d)
+    }
+}
+
 // `QMetaType` destroys the arguments of a queued call.
 library! { QT5_VALUES, sonames: ["libQt5Core.", "libQt5Core-"], own_calls: Unchecked, extras: [DirectCalls]; call, real;
     fn QMetaType::destroy["_ZN9QMetaType7destroyEiPv"](number: c_int, value: usize) {

@@ -8,13 +8,7 @@ use crate::{Cause, Finding, Frame, HeldLock, Memory, Place, Stack};
 
 /// Whether two places lie in one global or one heap block.
 fn is_same_object(one: &Place, other: &Place) -> bool {
-    let start = |place: &Place| match place.memory {
-        Memory::Global { offset, .. } | Memory::Heap { offset, .. } => {
-            place.address.checked_sub(offset)
-        }
-        _ => None,
-    };
-    start(one).is_some() && start(one) == start(other)
+    one.object_start().is_some() && one.object_start() == other.object_start()
 }
 
 fn noun(access: &Stack) -> &str {

@@ -17,7 +17,11 @@ type Explanation = (Cause, Vec<Stack>);
 pub(super) fn explain(finding: &mut Finding, raw: &RawFinding, names: &mut dyn Names) {
     // What is named here adds no thread, note or allocation to the finding.
     let mut draft = Draft::new(names, raw, None);
-    let mut paths = raw.clues.paths.iter();
+    let mut paths = raw
+        .clues
+        .paths
+        .iter()
+        .filter(|path| !weak_ordering::is_only_counting(path, finding));
     let weak = paths.find_map(|path| Some((path, weak_ordering::explain(&mut draft, path)?)));
     let was_locked =
         (finding.stacks.get(1).and_then(|it| it.locks.as_ref())).is_some_and(|it| !it.is_empty());

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use racewarden_engine::causes::Operation;
+use racewarden_engine::{LoadOrder, StoreOrder};
 
 use super::{Explanation, line_of, located};
 use crate::cause::WEAK_ORDERING;
 use crate::dependency::is_in_dependency;
 use crate::names::file_name;
-use crate::raw::{RawPath, RawStep};
+use crate::raw::{RawLink, RawPath, RawStep};
 use crate::resolve::draft::Draft;
-use crate::{Cause, Frame, Stack, source};
+use crate::{Cause, Finding, Frame, Memory, Place, Stack, source};
 
 /// Whether the frame belongs to a language's atomic types, or to a crate that stands in for them.
 fn is_atomic_type(frame: &Frame) -> bool {
@@ -121,12 +122,39 @@ fn describe(write: &Step, read: &Step, is_tentative: bool) -> String {
                 write.located()
             )
         }
+        (true, true) if write.located() == read.located() => {
+            format!(
+                "{write_fault}; it may be meant to order these accesses; if so, make it acquire and release"
+            )
+        }
         (true, true) => format!(
             "{write_fault}, and {read_fault}; they may be meant to order these accesses; if so, {} and {}",
             write.fix(&name(write), "release"),
             read.fix(&name(read), "acquire")
         ),
     }
+}
+
+/// Whether a link is two relaxed read-modify-writes, as of any statistics counter. Only a reference count is
+/// meant to order anything: one in the heap block that raced, or that has led to a free.
+pub(super) fn is_only_counting(path: &RawPath, finding: &Finding) -> bool {
+    let relaxed = Operation::modify(LoadOrder::Relaxed, StoreOrder::Relaxed).to_bits();
+    let counts = |link: &&RawLink| {
+        [&link.write, &link.read]
+            .iter()
+            .all(|it| it.is_weak && it.operation == relaxed)
+    };
+    let is_in_block = |link: &RawLink| match &finding.place {
+        Some(
+            place @ Place {
+                memory: Memory::Heap { size, .. },
+                ..
+            },
+        ) => (place.object_start()).is_some_and(|start| link.address.wrapping_sub(start) < *size),
+        _ => false,
+    };
+    let frees = finding.stacks.first().is_some_and(|it| it.role == "free");
+    !frees && !path.links.iter().filter(counts).all(is_in_block)
 }
 
 /// `None` if a weak step of `path` is not the user's to change.
