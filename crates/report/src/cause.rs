@@ -4,23 +4,8 @@ use std::collections::BTreeMap;
 use std::hash::Hasher;
 
 use fnv::FnvHasher;
-use serde::{Deserialize, Serialize};
 
-use crate::{Finding, Memory, Place, Stack};
-
-/// The likely reason for a finding. It has no part in the fingerprint.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cause {
-    /// Eight hexadecimal digits, equal for the findings that one change would fix.
-    pub id: String,
-    /// What sort of reason it is: `weak-ordering`, `missing-lock` or `prebuilt-library`.
-    pub kind: String,
-    /// The reason, and what to do about it.
-    pub message: String,
-    /// Whether the evidence leaves room for doubt.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub tentative: bool,
-}
+use crate::{Cause, Finding, Memory, Place, Stack};
 
 /// The role of a stack that shows a line to change.
 const ROLE: &str = "cause";

@@ -5,7 +5,6 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cause::Cause;
 use crate::raw::{Misuse, ThreadNumber};
 
 /// What sort of problem a finding is.
@@ -160,6 +159,20 @@ pub struct Rerun {
     pub test: Option<String>,
     /// A shell command, for the folder in which the run was started.
     pub command: String,
+}
+
+/// The likely reason for a finding. It has no part in the fingerprint.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cause {
+    /// Eight hexadecimal digits, equal for the findings that one change would fix.
+    pub id: String,
+    /// What sort of reason it is: `weak-ordering`, `missing-lock` or `prebuilt-library`.
+    pub kind: String,
+    /// The reason, and what to do about it.
+    pub message: String,
+    /// Whether the evidence leaves room for doubt.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub tentative: bool,
 }
 
 /// The names in a finding that suppressions are matched against.

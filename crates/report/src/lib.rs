@@ -13,8 +13,8 @@
 
 // Findings, with addresses and with names.
 pub mod raw;
-mod cause;
 mod finding;
+mod cause;
 mod tested;
 
 // What makes two findings the same problem.
@@ -42,10 +42,10 @@ pub mod collector;
 pub mod journal;
 pub mod text;
 
-pub use cause::{Cause, Evidence, by_cause};
+pub use cause::{Evidence, by_cause};
 pub use finding::{
-    Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place, Rerun,
-    Stack, Thread, Waiter,
+    Cause, Edge, Excerpt, Finding, Frame, HeldLock, Kind, MatchedNames, Memory, Object, Place,
+    Rerun, Stack, Thread, Waiter,
 };
 pub use identity::Identity;
 pub use names::{bare_function, file_name};

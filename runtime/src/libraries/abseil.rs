@@ -188,4 +188,9 @@ library! { ABSEIL_ONCE, sonames: ["libabsl_spinlock_wait.", "libabseil_dll."], o
 }
 
 // These count the owners of their data unseen, and the last owner frees it inside the library.
-library! { ABSEIL_SHARED_DATA, sonames: ["libabsl_status.", "libabsl_cord"], own_calls: Unchecked; call, real; }
+library! { ABSEIL_SHARED_DATA, sonames: ["libabsl_status.", "libabsl_cord"], own_calls: Unchecked; call, real;
+    /// It ends in a tail call of `operator delete`, which would seem to be its caller's.
+    fn absl::Status::Unref["_ZN4absl*6Status15UnrefNonInlinedEm", "_ZNK4absl*9StatusRep5UnrefEv"](shared: usize) {
+        call.unchecked(|| real(shared))
+    }
+}
