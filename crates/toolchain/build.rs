@@ -23,6 +23,9 @@ use anyhow::{Context, Result, ensure};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 
+/// A target folder is among this many ancestors of `PROFILE/build/PACKAGE/out`, which is the first.
+const MOST_DEPTH: usize = 5;
+
 const PRODUCTS: [&str; 5] = [
     "libracewarden.a",
     "libracewarden.so",
@@ -98,11 +101,10 @@ fn run(command: &mut Command) -> Result<String> {
 /// Gives the path of the runtime crate as a static library.
 fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
     // Profiles share a build, and so does `cargo racewarden`, whose folder lies within
-    // Cargo's. Cargo leaves this file at the top of each.
-    let top = out
-        .ancestors()
-        .filter(|folder| folder.join(".rustc_info.json").exists())
-        .last();
+    // Cargo's. Cargo leaves the first file at the top of each, but only when its first build ends.
+    let has = |name: &'static str| move |folder: &&Path| folder.join(name).exists();
+    let top = out.ancestors().filter(has(".rustc_info.json")).last();
+    let top = top.or_else(|| out.ancestors().take(MOST_DEPTH).find(has("CACHEDIR.TAG")));
     let target_dir = top.unwrap_or(out).join("runtime-build");
     // A debug build of the commands carries a runtime that checks the order of its own locks.
     let (target_dir, features) = match env::var("PROFILE").as_deref() {

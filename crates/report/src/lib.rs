@@ -23,11 +23,7 @@ mod dependency;
 mod source;
 mod identity;
 mod fingerprint;
-
-// From addresses to names.
 mod rust;
-mod resolve;
-pub mod naming;
 
 // Which findings are reported, and which of those fail.
 pub mod suppress;
@@ -35,12 +31,16 @@ pub mod suppress;
 pub mod filter;
 mod standing;
 
-// The findings of a whole run.
+// The findings of a whole run, and their wording.
 pub mod results;
+pub mod text;
+
+// From addresses to names, and from a run's processes to its results.
+mod resolve;
+pub mod naming;
 #[doc(hidden)]
 pub mod collector;
 pub mod journal;
-pub mod text;
 
 pub use cause::{Evidence, by_cause};
 pub use finding::{

@@ -12,9 +12,9 @@ fn check(compiler: Compiler, command: &str, source: &str) -> Option<Twins> {
 #[test]
 fn its_locks_are_locks_and_its_atomics_order() {
     if let Some(twins) = check(Compiler::GCC, "cc -O1", "glib/locks.c") {
-        twins.faulty("mutex").says("holding `mutexes`");
+        twins.faulty("mutex").says("holding `mutexes[0]`");
         // The POSIX lock inside it is not a second one.
-        let report = twins.faulty("rec_mutex").says("holding `recursive`");
+        let report = twins.faulty("rec_mutex").says("holding `recursive[0]`");
         assert!(!report.stderr.contains("allocated at"), "{report}");
     }
 }
