@@ -126,6 +126,11 @@ fn compile(workspace: &Path, out: &Path) -> Result<PathBuf> {
         .current_dir(workspace)
         .env("CARGO_ENCODED_RUSTFLAGS", UNWINDING_FLAGS.join("\x1f"))
         .env_remove("RUSTC_WORKSPACE_WRAPPER");
+    // The wrapper of `cargo racewarden` would configure rustix otherwise, and so build the runtime again.
+    if let Some(users) = env::var_os("RACEWARDEN_CARGO_RUSTC_WRAPPER") {
+        cargo.env("RUSTC_WRAPPER", users);
+        cargo.env_remove("CARGO_CFG_RUSTIX_USE_LIBC");
+    }
     run(&mut cargo)?;
     Ok(target_dir
         .join(TARGET)
